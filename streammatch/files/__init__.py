@@ -1,0 +1,1 @@
+"""Files as people save them: bytes (`source`), then `text`, then a `table` and its `numbers`."""

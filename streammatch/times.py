@@ -1,0 +1,172 @@
+"""Times as people write them, turned into seconds. Nothing here depends on the machine's zone."""
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+
+MILLISECONDS_FROM = 1e11  # as seconds the year 5138, as milliseconds 1973
+_MILLISECONDS_UNTIL = 1e13  # the year 2286; above lie microseconds and 20240131235959
+_LONGEST_TIME = 100
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES.split(), 1)
+    for spelling in (name, name[:3], name[:4])
+}
+# CST, IST and BST are left out: each names several zones.
+_ZONE_HOURS = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3},
+    **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"JST": 9, "KST": 9, "AEST": 10, "AEDT": 11},
+}
+
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.I)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d|$)|\d{8}T\d{4}")
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_YEAR_LAST = re.compile(
+    _WEEKDAY + r"(?P<a>\d\d?)(?P<mark>[/.-])(?P<b>\d\d?)(?P=mark)(?P<year>\d{4}|(?<!-)\d\d)(?!\d)",
+    re.I,
+)
+_NAMED_FIELDS = [
+    re.compile(_WEEKDAY + pattern + r"(?!\d)", re.I)
+    for pattern in (
+        r"(?P<year>\d{4})[/.-](?P<month>\d\d?|[a-z]+)[/.-](?P<day>\d\d?)",
+        r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[ /-]?(?P<month>[a-z]+)\.?,?[ /-]?(?P<year>\d{4}|\d\d)",
+        r"(?P<month>[a-z]+)\.?[ /-](?P<day>\d\d?)(?:st|nd|rd|th)?,?[ /-](?P<year>\d{4})",
+    )
+]
+_CLOCK = re.compile(
+    r"(?:,? at |,? |[T:_])(?P<hour>\d\d?)"
+    r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
+    r"(?: ?(?P<half>[ap])\.?m\b\.?)? ?(?P<zone>.*)",
+    re.I,
+)
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?([0-5]\d))?(?: ?[(\[].*[)\]]| [A-Z]+)?")
+
+
+class AmbiguousDateError(ValueError):
+    """A date such as 01/02/2024, when nothing says whether the day or the month is first."""
+
+
+def parse_time(value: str | float) -> float:
+    """Return seconds for seconds, epoch milliseconds (from 1e11 up) or an unambiguous date.
+
+    A date without a zone is UTC. Anything else raises a ValueError that names the cause.
+
+    >>> parse_time("1970-01-01 00:01:30"), parse_time(1_700_000_000_500)
+    (90.0, 1700000000.5)
+    """
+    if isinstance(value, str):
+        text = value.strip()
+        if len(text) > _LONGEST_TIME or not _NUMBER.fullmatch(text):
+            return parse_date(text)
+        value = float(text)
+    if -MILLISECONDS_FROM < value < MILLISECONDS_FROM:
+        return float(value)
+    if MILLISECONDS_FROM <= value < _MILLISECONDS_UNTIL:
+        return value / 1000
+    if value != value:
+        raise ValueError("NaN is not a time")
+    shown = f"{value:g}" if abs(value) < 1e300 else "infinity"
+    raise ValueError(f"{shown} is out of range for seconds or epoch milliseconds")
+
+
+def parse_date(text: str, *, day_first: bool | None = None, zone: tzinfo = UTC) -> float:
+    """Return the epoch seconds of a written date; `zone` applies where it names none."""
+    if len(text) > _LONGEST_TIME:
+        raise ValueError(f"{text[:40]!r}... is too long for a time")
+    try:
+        moment = _iso(text) or _spelled(" ".join(text.split()), day_first)
+        seconds = (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
+    except AmbiguousDateError:
+        raise AmbiguousDateError(f"{text!r} is ambiguous: the day or the month first?") from None
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{text!r} is not a time: {error}") from None
+    if seconds >= MILLISECONDS_FROM:
+        raise ValueError(f"{text!r} is out of range for a time")
+    return seconds
+
+
+def shows_day_first(text: str) -> bool | None:
+    """True for 31/01/2024, False for 01/31/2024, None for a text that shows neither."""
+    found = _YEAR_LAST.match(text)
+    if found is None:
+        return None
+    first, second = int(found["a"]), int(found["b"])
+    return first > 12 if min(first, second) <= 12 < max(first, second) <= 31 else None
+
+
+def parse_zone(name: str) -> tzinfo:
+    """Return the zone for an offset, a common abbreviation or a name like Europe/Paris."""
+    if name.upper() in _ZONE_HOURS:
+        return timezone(timedelta(hours=_ZONE_HOURS[name.upper()]))
+    if found := _OFFSET.fullmatch(name):
+        offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+        if offset <= timedelta(hours=18):
+            return timezone(-offset if found[1] == "-" else offset)
+    elif "/" in name:
+        from zoneinfo import ZoneInfo
+
+        try:
+            return ZoneInfo(name.strip("[]"))
+        except (KeyError, ValueError, OSError):
+            pass
+    raise ValueError(
+        f"the zone {name!r} is unknown or ambiguous; write it like +01:00 or Europe/Paris"
+    )
+
+
+def _iso(text: str) -> datetime | None:
+    try:
+        return datetime.fromisoformat(text) if _ISO.match(text) else None
+    except ValueError:
+        return None
+
+
+def _spelled(text: str, day_first: bool | None) -> datetime:
+    year, month, day, rest = _calendar_day(text, day_first)
+    midnight = datetime(year, month, day)
+    if not rest:
+        return midnight
+    clock = _CLOCK.fullmatch(rest)
+    if clock is None:
+        raise ValueError("expected a time of day like 14:30:00 or 2:30 PM after the date")
+    hour, minute = int(clock["hour"]), int(clock["minute"] or 0)
+    second = float((clock["second"] or "0").replace(",", "."))
+    if clock["half"]:
+        if hour > 12:
+            raise ValueError("with AM or PM the hour is at most 12")
+        hour = hour % 12 + (12 if clock["half"] in "pP" else 0)
+    if minute > 59 or second >= 61 or (hour, minute, second) > (24, 0, 0):
+        raise ValueError("the time of day is out of range")
+    moment = midnight + timedelta(hours=hour, minutes=minute, seconds=second)
+    return moment.replace(tzinfo=parse_zone(clock["zone"])) if clock["zone"] else moment
+
+
+def _calendar_day(text: str, day_first: bool | None) -> tuple[int, int, int, str]:
+    """Split off the date: its year, month and day, and the text after it."""
+    if found := _YEAR_LAST.match(text):
+        day, month = int(found["a"]), int(found["b"])
+        if day_first is None:
+            day_first = shows_day_first(text)
+            if day_first is None and day != month and 1 <= day <= 12 and 1 <= month <= 12:
+                raise AmbiguousDateError
+        if not day_first:
+            day, month = month, day
+        return _year(found["year"]), month, day, text[found.end() :]
+    for pattern in _NAMED_FIELDS:
+        if found := pattern.match(text):
+            name = found["month"].lower()
+            if name.isdigit() or name in _MONTHS:
+                month = _MONTHS.get(name) or int(name)
+                return _year(found["year"]), month, int(found["day"]), text[found.end() :]
+    if _CLOCK.fullmatch(" " + text):
+        raise ValueError("it has no date")
+    raise ValueError("expected seconds, epoch milliseconds or a date like 2024-01-31T14:30:00Z")
+
+
+def _year(digits: str) -> int:
+    year = int(digits)
+    return year if len(digits) == 4 else year + (1900 if year >= 69 else 2000)  # as POSIX does
