@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 MILLISECONDS_FROM = 1e11  # as seconds the year 5138, as milliseconds 1973
 _MILLISECONDS_UNTIL = 1e13  # the year 2286; above lie microseconds and 20240131235959
+_YEARS = range(1000, 5000)  # 0001 and 9999 are what databases write for "never"
 _LONGEST_TIME = 100
 
 _MONTH_NAMES = (
@@ -61,7 +62,8 @@ def parse_time(value: str | float) -> float:
     if isinstance(value, str):
         text = value.strip()
         if len(text) > _LONGEST_TIME or not _NUMBER.fullmatch(text):
-            return parse_date(text)
+            moment = parse_date(text)
+            return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
         value = float(text)
     if -MILLISECONDS_FROM < value < MILLISECONDS_FROM:
         return float(value)
@@ -73,20 +75,19 @@ def parse_time(value: str | float) -> float:
     raise ValueError(f"{shown} is out of range for seconds or epoch milliseconds")
 
 
-def parse_date(text: str, *, day_first: bool | None = None, zone: tzinfo = UTC) -> float:
-    """Return the epoch seconds of a written date; `zone` applies where it names none."""
+def parse_date(text: str, day_first: bool | None = None) -> datetime:
+    """Return a written date, with its zone if it names one."""
     if len(text) > _LONGEST_TIME:
         raise ValueError(f"{text[:40]!r}... is too long for a time")
     try:
         moment = _iso(text) or _spelled(" ".join(text.split()), day_first)
-        seconds = (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
     except AmbiguousDateError:
         raise AmbiguousDateError(f"{text!r} is ambiguous: the day or the month first?") from None
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{text!r} is not a time: {error}") from None
-    if seconds >= MILLISECONDS_FROM:
+    if moment.year not in _YEARS:
         raise ValueError(f"{text!r} is out of range for a time")
-    return seconds
+    return moment
 
 
 def shows_day_first(text: str) -> bool | None:

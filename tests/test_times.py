@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streammatch.times import AmbiguousDateError, parse_date, parse_time, parse_zone
+from streammatch.times import AmbiguousDateError, parse_date, parse_time
 
 MOMENT = 1706711400.0  # 2024-01-31 14:30 UTC
 
@@ -85,13 +85,11 @@ def test_refusals_name_their_cause(value, cause):
         parse_time(value)
 
 
-def test_the_caller_settles_order_and_zone():
+def test_the_caller_settles_the_order():
     with pytest.raises(AmbiguousDateError):
         parse_date("02/01/1970")
-    assert parse_date("02/01/1970", day_first=True) == 86_400
-    assert parse_date("02/01/1970", day_first=False) == 31 * 86_400
-    assert parse_date("2024-01-31 15:30", zone=parse_zone("Europe/Paris")) == MOMENT
-    assert parse_date("2024-01-31 14:30Z", zone=parse_zone("Europe/Paris")) == MOMENT
+    assert parse_date("02/01/1970", day_first=True).month == 1
+    assert parse_date("02/01/1970", day_first=False).month == 2
 
 
 @settings(derandomize=True, max_examples=300, deadline=None)
