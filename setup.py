@@ -1,0 +1,65 @@
+"""Compiles the hot modules with mypyc when a wheel is built. Python stays the one source.
+
+Without a working C compiler, with STREAMMATCH_PURE=1, or in an editable install (where a compiled
+module would hide later edits) the same modules are installed as plain Python.
+"""
+
+import os
+import shlex
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+COMPILED = [
+    "timers.py",
+    "costs/delays.py",
+    "costs/metrics.py",
+    "costs/pieces.py",
+    "costs/trees.py",
+    "strategies/base.py",
+    "strategies/index.py",
+    "strategies/immediate.py",
+    "strategies/counters/[a-z]*.py",
+    "matcher/engine.py",
+    "matcher/memory.py",
+    "matcher/pool.py",
+    "matcher/tally.py",
+]
+
+
+def compiler_works() -> bool:
+    compiler = os.environ.get("CC") or sysconfig.get_config_var("CC")
+    if not compiler:
+        return False
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "probe.c").write_text("#include <Python.h>\n")
+        command = [*shlex.split(compiler), "-c", "probe.c", f"-I{sysconfig.get_path('include')}"]
+        try:
+            return subprocess.run(command, cwd=folder, capture_output=True).returncode == 0
+        except OSError:
+            return False
+
+
+def extensions() -> list[Extension]:
+    building = {"bdist_wheel", "build", "build_ext"} & set(sys.argv)
+    if not building or os.environ.get("STREAMMATCH_PURE") == "1" or not compiler_works():
+        return []
+    from mypyc.build import mypycify
+
+    sources = [str(path) for name in COMPILED for path in sorted(Path("streammatch").glob(name))]
+    # The libraries of uncompiled modules are not installed while building; CI checks their types.
+    flags = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]
+    modules = mypycify(
+        [*flags, *sources], opt_level="2", debug_level="0", group_name="streammatch.hot"
+    )
+    for module in modules:
+        # No fused multiply-add: compiled and plain code must agree to the last bit.
+        module.extra_compile_args = [*module.extra_compile_args, "-ffp-contract=off", "-Wno-error"]
+    return modules
+
+
+setup(ext_modules=extensions())

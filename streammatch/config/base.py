@@ -1,0 +1,32 @@
+"""What all config tables share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+
+class Table(BaseModel):
+    """A table of the config. An unknown key is an error."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        defer_build=True,
+        hide_input_in_errors=True,
+    )
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / path.expanduser()
+
+
+File = Annotated[Path, AfterValidator(_beside_config)]
+Positive = Annotated[float, Field(ge=1e-9, le=1e15)]
+NotNegative = Annotated[float, Field(ge=0, le=1e15)]
+# A list may be written "a,b", as it must be in most environment variables.
+Names = BeforeValidator(
+    lambda value: [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+)

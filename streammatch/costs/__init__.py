@@ -1,0 +1,1 @@
+"""What a match costs: delay functions, metrics, and their embeddings into trees."""

@@ -1,0 +1,38 @@
+"""What the config says about pools, in the form that the matcher uses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from streammatch.costs.delays import Delay
+from streammatch.costs.metrics import Metric
+from streammatch.strategies.base import Arena, Strategy
+
+
+@dataclass(frozen=True)
+class PoolSpec:
+    """One pool's settings. Stored strategy state is taken up only under the same `fingerprint`."""
+
+    strategy: Callable[[Arena], Strategy]
+    metric: Metric
+    delay: Delay
+    sides: tuple[str, ...]  # two, or none
+    ttl: float  # infinite if there is none
+    unmatched_cost: float
+    cooldown: float
+    seed: int
+    idle_timeout: float  # infinite for a pool that is never dropped
+    redelivery_window: float
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class Specs:
+    """Every pool's settings, and the limits on them all."""
+
+    default: PoolSpec
+    named: dict[str, PoolSpec]
+    max_pools: int
+    max_waiting: int
+
+    def of(self, pool: str) -> PoolSpec:
+        return self.named.get(pool, self.default)

@@ -1,0 +1,1 @@
+"""Strategies: whom to pair, and when."""

@@ -1,0 +1,1 @@
+"""The four counter algorithms of Azar, Ren and Vainstein (arXiv 2011.02017), as one mechanism."""

@@ -1,0 +1,139 @@
+"""One counter: its levels, and the requests that stand on it."""
+
+from typing import cast
+
+from streammatch.strategies.base import Request
+from streammatch.strategies.counters.layout import Key, Layout
+from streammatch.strategies.counters.queue import Place, join, leave, newest
+from streammatch.timers import NEVER, Timer
+
+
+class Seat(Place):
+    """Where a request stands."""
+
+    __slots__ = ("counter",)
+
+    def __init__(self, request: Request, counter: "Counter") -> None:
+        super().__init__(request)
+        self.counter = counter
+
+
+class Counter(Timer):
+    """The paper's z, with `capacity` y and `slope` alpha; both signs' counters in one.
+
+    Nothing ticks: the level of side `filling` has risen at `rate` since `since`, and the timer is
+    due when it will be full. `surplus` counts the requests in the subtree, this counter included:
+    side 0 less side 1.
+    """
+
+    __slots__ = (
+        "capacity",
+        "filling",
+        "key",
+        "level_0",
+        "level_1",
+        "occupants",
+        "parent",
+        "piece",
+        "queue_0",
+        "queue_1",
+        "rank",
+        "rate",
+        "since",
+        "slope",
+        "surplus",
+    )
+
+    def __init__(self, key: Key, layout: Layout) -> None:
+        super().__init__(0)
+        self.key = key
+        self.piece = layout.piece(key)
+        self.capacity = layout.capacity(key)
+        self.slope = layout.pieces.get(self.piece).slope
+        self.rank = layout.rank(key)
+        self.parent: Counter | None = None
+        self.surplus = 0
+        self.occupants = 0
+        self.queue_0: list[Place] | None = None  # most counters are empty, so None stands for []
+        self.queue_1: list[Place] | None = None
+        self.level_0 = 0.0
+        self.level_1 = 0.0
+        self.filling = 0
+        self.rate = 0.0
+        self.since = 0.0
+
+    def oldest(self, side: int) -> Seat | None:
+        queue = self.queue_1 if side else self.queue_0
+        return None if queue is None else cast(Seat, queue[0])
+
+    def newest(self, side: int) -> Seat | None:
+        queue = self.queue_1 if side else self.queue_0
+        return None if queue is None else cast(Seat, newest(queue))
+
+    def everyone(self) -> list[Seat]:
+        """The occupants of both sides, oldest first."""
+        places = [*(self.queue_0 or ()), *(self.queue_1 or ())]
+        return cast(list[Seat], sorted(places, key=lambda place: place.order))
+
+    def seat(self, seat: Seat) -> None:
+        seat.counter = self
+        self.occupants += 1
+        queue = self.queue_1 if seat.request.side else self.queue_0
+        if queue is None:
+            seat.position = 0
+            self._set_queue(seat.request.side, [seat])
+        else:
+            join(queue, seat)
+
+    def unseat(self, seat: Seat) -> None:
+        self.occupants -= 1
+        queue = self.queue_1 if seat.request.side else self.queue_0
+        if queue is None or len(queue) == 1:
+            self._set_queue(seat.request.side, None)
+        else:
+            leave(queue, seat)
+
+    def is_jammed(self, two_sided: bool) -> bool:
+        """Whether it holds requests that would have been paired, but for a pairing rule."""
+        if two_sided:
+            return self.queue_0 is not None and self.queue_1 is not None
+        return self.occupants > 1
+
+    def speed(self, two_sided: bool) -> int:
+        """How many times its slope the counter fills at."""
+        if self.occupants == 0:
+            return 0
+        if self.is_jammed(two_sided):
+            return 1
+        if not two_sided:
+            return self.surplus & 1
+        return max(0, self.surplus if self.queue_0 is not None else -self.surplus)
+
+    def level(self, now: float) -> float:
+        """The level of the side that is filling."""
+        stored = self.level_1 if self.filling else self.level_0
+        return min(self.capacity, stored + self.rate * (now - self.since))
+
+    def set_rate(self, side: int, rate: float, now: float) -> None:
+        if rate == self.rate and side == self.filling:
+            return
+        if self.filling:
+            self.level_1 = self.level(now)
+        else:
+            self.level_0 = self.level(now)
+        self.filling, self.rate, self.since = side, rate, now
+
+    def reset(self, now: float) -> None:
+        self.level_0 = self.level_1 = 0.0
+        self.since = now
+
+    def full_at(self) -> float:
+        if self.rate == 0.0:
+            return NEVER
+        return self.since + (self.capacity - self.level(self.since)) / self.rate
+
+    def _set_queue(self, side: int, queue: list[Place] | None) -> None:
+        if side:
+            self.queue_1 = queue
+        else:
+            self.queue_0 = queue

@@ -1,0 +1,85 @@
+"""A binary heap whose entries can be moved and removed in O(log n), leaving no garbage behind."""
+
+import math
+from typing import Final
+
+from mypy_extensions import mypyc_attr
+
+NEVER: Final = math.inf
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Timer:
+    """Something that falls due. Of two that are due at once, the lower `order` goes first."""
+
+    __slots__ = ("due", "order", "position")
+
+    def __init__(self, order: int) -> None:
+        self.due: float = NEVER
+        self.order = order
+        self.position = -1  # its index in the heap that holds it
+
+
+class TimerHeap:
+    """Timers by (due, order). A timer is in at most one heap."""
+
+    def __init__(self) -> None:
+        self._timers: list[Timer] = []
+        self.due: float = NEVER  # of the first timer
+
+    def first(self) -> Timer:
+        """The timer that is due next; there must be one."""
+        return self._timers[0]
+
+    def schedule(self, timer: Timer, due: float) -> None:
+        """Add the timer, or move it. `NEVER` removes it."""
+        timer.due = due
+        if due == NEVER:
+            self.remove(timer)
+            return
+        if timer.position < 0:
+            timer.position = len(self._timers)
+            self._timers.append(timer)
+        self._settle(timer, timer.position)
+
+    def remove(self, timer: Timer) -> None:
+        """Take the timer out if it is in. It keeps its `due`."""
+        position = timer.position
+        if position < 0:
+            return
+        timer.position = -1
+        last = self._timers.pop()
+        if last is not timer:
+            self._settle(last, position)
+        else:
+            self.due = self._timers[0].due if self._timers else NEVER
+
+    def _settle(self, timer: Timer, position: int) -> None:
+        timers = self._timers
+        while position > 0:
+            above = (position - 1) >> 1
+            other = timers[above]
+            if not _precedes(timer, other):
+                break
+            timers[position] = other
+            other.position = position
+            position = above
+        size = len(timers)
+        while 2 * position + 1 < size:
+            below = 2 * position + 1
+            other = timers[below]
+            if below + 1 < size and _precedes(timers[below + 1], other):
+                below += 1
+                other = timers[below]
+            if not _precedes(other, timer):
+                break
+            timers[position] = other
+            other.position = position
+            position = below
+        timers[position] = timer
+        timer.position = position
+        self.due = timers[0].due
+
+
+def _precedes(a: Timer, b: Timer) -> bool:
+    return a.due < b.due or (a.due == b.due and a.order < b.order)
