@@ -61,7 +61,7 @@ def parse_time(value: str | float) -> float:
     """
     if isinstance(value, str):
         text = value.strip()
-        if len(text) > _LONGEST_TIME or not _NUMBER.fullmatch(text):
+        if not is_numeric(text):
             moment = parse_date(text)
             return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
         value = float(text)
@@ -73,6 +73,11 @@ def parse_time(value: str | float) -> float:
         raise ValueError("NaN is not a time")
     shown = f"{value:g}" if abs(value) < 1e300 else "infinity"
     raise ValueError(f"{shown} is out of range for seconds or epoch milliseconds")
+
+
+def is_numeric(text: str) -> bool:
+    """Whether a written time is a plain number, and so not a date."""
+    return len(text) <= _LONGEST_TIME and _NUMBER.fullmatch(text) is not None
 
 
 def parse_date(text: str, day_first: bool | None = None) -> datetime:

@@ -2,8 +2,9 @@
 
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, field_validator, model_validator
+from pydantic import Field, JsonValue, field_validator, model_validator
 
+from streammatch.config.base import Table
 from streammatch.files.text import check_encoding
 from streammatch.times import parse_zone
 
@@ -11,10 +12,8 @@ Columns = str | tuple[str, ...]
 _SETTABLE = ("type", "pool", "side", "location", "ttl", "owner", "avoid", "max_distance", "data")
 
 
-class EventMapping(BaseModel):
+class EventMapping(Table):
     """One `[[log.events]]` table. Each key names the column that holds that field of the event."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     time: Columns | None = Field(None, description="A column, or a date and a time-of-day column.")
     id: str | None = None
@@ -48,10 +47,8 @@ class EventMapping(BaseModel):
         return self
 
 
-class LogSettings(BaseModel):
+class LogSettings(Table):
     """Every key may be left out: then the file itself decides, or a message asks for the key."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     encoding: str | None = Field(None, description='Such as "cp1251"; a byte-order mark wins.')
     delimiter: str | None = Field(None, min_length=1, max_length=1)

@@ -7,6 +7,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from streammatch.errors import quote
 from streammatch.files.numbers import Numbers, is_number
 from streammatch.files.source import MEGABYTE
 from streammatch.files.table import (
@@ -17,7 +18,6 @@ from streammatch.files.table import (
     clean_name,
     filled_width,
     heading_key,
-    quoted,
 )
 from streammatch.files.text import GARBLED, TextFile, is_garbled
 
@@ -55,7 +55,9 @@ def read_edges(
         def body() -> Iterator[Row]:
             return islice(_whole_rows(table), len(skipped), None)
 
-        numbers = Numbers(table, decimal, lambda: (row[weight : weight + 1] for _, row in body()))
+        numbers = Numbers(
+            file, table.delimiter, decimal, lambda: (row[weight : weight + 1] for _, row in body())
+        )
         nodes: dict[str, str] = {}  # as written -> as used; one string for each node
         edges: list[tuple[str, str, float]] = []
         for line, cells in body():
@@ -135,8 +137,10 @@ def read_matrix(
             raise file.error(str(error), header_line) from None
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
-            raise file.error(f"the header names {quoted(twice)} twice", header_line)
-        numbers = Numbers(table, decimal, lambda: (cells[labelled:] for _, cells in body()))
+            raise file.error(f"the header names {quote(twice)} twice", header_line)
+        numbers = Numbers(
+            file, table.delimiter, decimal, lambda: (cells[labelled:] for _, cells in body())
+        )
         matrix = _fill_matrix(file, names, body(), labelled, numbers)
         _make_symmetric(file, names, matrix, symmetrize)
         file.log_notes()
@@ -193,7 +197,7 @@ def _fill_matrix(
                 raise ValueError(f"more rows than the {len(names)} names in the header")
             if name not in unfilled:
                 fault = "comes twice" if name in names else "is not named in the header"
-                raise ValueError(f"the row {quoted(name)} {fault}")
+                raise ValueError(f"the row {quote(name)} {fault}")
             values = cells[labelled : filled_width(cells)]
             if len(values) > len(names):
                 raise ValueError(f"{len(values)} distances for {len(names)} names")
@@ -201,7 +205,7 @@ def _fill_matrix(
         except ValueError as error:
             raise file.error(str(error), line) from None
     if unfilled:
-        raise file.error(f"no row for {quoted(next(iter(unfilled)))}; the table must be square")
+        raise file.error(f"no row for {quote(next(iter(unfilled)))}; the table must be square")
     return matrix
 
 
@@ -221,7 +225,7 @@ def _distances(cells: list[str], names: list[str], numbers: Numbers) -> NDArray[
         try:
             values.append(np.nan if cell in ("", "-") else _distance(cell, numbers))
         except ValueError as error:
-            raise ValueError(f"column {quoted(name)}: {error}") from None
+            raise ValueError(f"column {quote(name)}: {error}") from None
     return np.array(values, dtype=np.float64)
 
 
@@ -233,19 +237,19 @@ def _make_symmetric(
 
     if (matrix.diagonal() > 0).any():
         name = names[int(np.argmax(matrix.diagonal() > 0))]
-        file.note(f"the distance from {quoted(name)} to itself is not 0; the diagonal is ignored")
+        file.note(f"the distance from {quote(name)} to itself is not 0; the diagonal is ignored")
     np.fill_diagonal(matrix, 0.0)
     for index, name in enumerate(names):
         out, back = matrix[index, index:], matrix[index:, index]
         low, high = np.fmin(out, back), np.fmax(out, back)
         if np.isnan(low).any():
             other = names[index + int(np.argmax(np.isnan(low)))]
-            raise file.error(f"no distance between {quoted(name)} and {quoted(other)}")
+            raise file.error(f"no distance between {quote(name)} and {quote(other)}")
         differs = high - low > 1e-9 * high
         if symmetrize is None and differs.any():
             at = int(np.argmax(differs))
             raise file.error(
-                f"the matrix is asymmetric: {quoted(name)} to {quoted(names[index + at])} is "
+                f"the matrix is asymmetric: {quote(name)} to {quote(names[index + at])} is "
                 f"{out[at]:.12g} but the way back is {back[at]:.12g}; "
                 'set `symmetrize` to "mean", "min" or "max"'
             )
@@ -273,5 +277,5 @@ def _name(cell: str) -> str:
 def _distance(cell: str, numbers: Numbers) -> float:
     distance = numbers.parse(cell)
     if distance < 0:
-        raise ValueError(f"the distance {quoted(cell)} is negative")
+        raise ValueError(f"the distance {quote(cell)} is negative")
     return distance

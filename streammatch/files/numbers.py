@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 
-from streammatch.files.table import Table, quoted
+from streammatch.errors import quote
+from streammatch.files.text import TextFile
 
 _LONGEST_NUMBER = 400
 _ENOUGH_EVIDENCE = 1000
@@ -36,11 +37,16 @@ class Numbers:
     """
 
     def __init__(
-        self, table: Table, decimal: str | None, numeric_cells: Callable[[], Iterable[list[str]]]
+        self,
+        file: TextFile,
+        delimiter: str,
+        decimal: str | None,
+        numeric_cells: Callable[[], Iterable[list[str]]],
     ) -> None:
         if decimal not in (None, ".", ","):
-            raise table.file.error('`decimal` must be "." or ","')
-        self._table = table
+            raise file.error('`decimal` must be "." or ","')
+        self._file = file
+        self._delimiter = delimiter
         self._decimal = decimal
         self._numeric_cells = numeric_cells
         self._meaning: dict[str, str | None] = {}
@@ -57,7 +63,7 @@ class Numbers:
             elif cell[-4:-3] == "." and _AMBIGUOUS.fullmatch(cell) and self._mark(cell) == ",":
                 number = float(cell.replace(".", ""))
         if not math.isfinite(number):
-            raise ValueError(f"{quoted(cell)} is not a finite number")
+            raise ValueError(f"{quote(cell)} is not a finite number")
         return number
 
     @property
@@ -69,9 +75,9 @@ class Numbers:
         text = _plain(cell)
         marks = _possible_marks(text)
         if not marks:
-            raise ValueError(f"{quoted(cell)} is not a number")
+            raise ValueError(f"{quote(cell)} is not a number")
         if self._decimal is not None and self._decimal not in marks:
-            raise ValueError(f'{quoted(cell)} is not a number when `decimal` is "{self._decimal}"')
+            raise ValueError(f'{quote(cell)} is not a number when `decimal` is "{self._decimal}"')
         mark = self._mark(text) if _AMBIGUOUS.fullmatch(text) else marks[0]
         return float(re.sub(r"[ ',]" if mark == "." else r"[ '.]", "", text).replace(",", "."))
 
@@ -84,14 +90,14 @@ class Numbers:
         mark = self._meaning[sign]
         if mark is None:
             raise AmbiguousNumberError(
-                f"{quoted(ambiguous)} is ambiguous: decimals or thousands? "
+                f"{quote(ambiguous)} is ambiguous: decimals or thousands? "
                 'Set `decimal` to "," or "."'
             )
         return mark
 
     def _infer(self, ambiguous: str) -> str | None:
         # Semicolons come from spreadsheets that write decimal commas; elsewhere a point is usual.
-        point_is_usual = "." in ambiguous and self._table.delimiter != ";"
+        point_is_usual = "." in ambiguous and self._delimiter != ";"
         shown: list[str] = []
         for cells in self._numeric_cells():
             if point_is_usual and "," not in "".join(cells):
@@ -105,7 +111,7 @@ class Numbers:
         if "," in ambiguous:
             return None
         if not point_is_usual:
-            self._table.file.note(
+            self._file.note(
                 f'read the point in {ambiguous} as decimal; set `decimal` to "," if it is not'
             )
         return "."

@@ -7,6 +7,7 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from itertools import islice
 
+from streammatch.errors import quote
 from streammatch.files.source import MEGABYTE
 from streammatch.files.text import TextFile
 
@@ -35,11 +36,6 @@ def clean_name(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFC", name)
 
 
-def quoted(cell: str) -> str:
-    """A cell as it is shown in a message: escaped, and cut if long."""
-    return repr(cell) if len(cell) <= 60 else repr(cell[:57]) + "..."
-
-
 def filled_width(cells: list[str]) -> int:
     """The number of cells, not counting empty ones at the end."""
     width = len(cells)
@@ -63,7 +59,7 @@ class Table:
             delimiter = declared[1]
         self.delimiter = delimiter or _sniff(head) or (" " if spaces else ",")
         if len(self.delimiter) != 1 or self.delimiter in '"\r\n':
-            raise file.error(f"{quoted(self.delimiter)} cannot be a `delimiter`")
+            raise file.error(f"{quote(self.delimiter)} cannot be a `delimiter`")
         if csv.field_size_limit() < _MAX_RECORD_CHARS:
             csv.field_size_limit(_MAX_RECORD_CHARS)
 

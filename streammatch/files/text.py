@@ -17,7 +17,7 @@ from streammatch.files.source import MEGABYTE, Source
 MAX_LINE_BYTES = 16 * MEGABYTE
 MAX_TEXT_BYTES = 16 * MEGABYTE
 GARBLED = 'the text is not UTF-8; save it as UTF-8, or set `encoding` (such as "cp1251" or "gbk")'
-_HEAD_BYTES = 1 << 16
+HEAD_BYTES = 1 << 16
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -82,7 +82,7 @@ class TextFile(Source):
         head = b""
         for piece in self._utf8():
             head += piece
-            if len(head) >= _HEAD_BYTES:
+            if len(head) >= HEAD_BYTES:
                 break
         return head.decode("utf-8", "surrogateescape")
 
@@ -93,8 +93,8 @@ class TextFile(Source):
             yield self._mend(decoder.decode(piece))
         yield decoder.decode(b"", final=True)
 
-    def blocks(self) -> Iterator[tuple[int, bytes]]:
-        """Yield runs of whole lines, each ending in a line feed, with the first one's number."""
+    def blocks(self) -> Iterator[tuple[range, bytes]]:
+        """Yield runs of whole lines, each ending in a line feed, with their numbers."""
         line = 1
         held: list[bytes] = []
         held_bytes = 0
@@ -102,15 +102,16 @@ class TextFile(Source):
             end = piece.rfind(b"\n") + 1
             if end:
                 block = b"".join([*held, piece[:end]])
-                yield line, self._mend_bytes(block)
-                line += block.count(b"\n")
+                lines = range(line, line + block.count(b"\n"))
+                yield lines, self._mend_bytes(block)
+                line = lines.stop
                 held, held_bytes = [], 0
             held.append(piece[end:])
             held_bytes += len(piece) - end
             if held_bytes > MAX_LINE_BYTES:
                 raise self.error(f"longer than the limit of {MAX_LINE_BYTES // MEGABYTE} MB", line)
         if held_bytes:
-            yield line, self._mend_bytes(b"".join([*held, b"\n"]))
+            yield range(line, line + 1), self._mend_bytes(b"".join([*held, b"\n"]))
 
     def lines(self) -> Iterator[str]:
         """Yield every line without its ending."""

@@ -1,0 +1,1 @@
+"""Recorded logs, read as people save them, and synthetic ones."""

@@ -1,0 +1,106 @@
+"""Text cells as the values of an event's fields. A cell that will not do raises ValueError."""
+
+import re
+from collections.abc import Sequence
+
+import msgspec
+
+from streammatch.errors import quote
+from streammatch.events import MAX_NAME_LENGTH
+from streammatch.files.numbers import Numbers
+from streammatch.files.table import clean_name
+from streammatch.files.text import TextFile
+from streammatch.logs.json_events import BAD_JSON
+
+_TIME_OF_DAY = re.compile(r"\d\d?(?::\d\d|\s?[ap]\.?m)", re.I)
+_MIDNIGHT = re.compile(r"[T ](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? AM)$")
+
+
+def is_time_of_day(cell: str) -> bool:
+    return _TIME_OF_DAY.match(cell) is not None
+
+
+def moment(cells: list[str]) -> str:
+    """One written time from one cell, or from a date and a time of day in either order."""
+    if len(cells) == 1:
+        return cells[0]
+    if not all(cells):
+        raise ValueError("a part of the time is blank")
+    if not any(map(is_time_of_day, cells)):
+        if len(cells[-1]) < 9:
+            raise ValueError(f"{quote(cells[-1])} is not a time of day like 14:30")
+        return cells[-1]  # a whole time, beside a column that repeats its date
+    date, *rest = sorted(cells, key=is_time_of_day) if len(cells) == 2 else cells
+    return " ".join([_MIDNIGHT.sub("", date), *rest])
+
+
+def side(cell: str, sides: Sequence[str], file: TextFile) -> str:
+    """The pool's own spelling of a side."""
+    name = clean_name(cell)
+    if name not in sides:
+        alike = [each for each in sides if each.casefold() == name.casefold()]
+        if len(alike) == 1:
+            file.note("matched sides to the config's whatever their letter case")
+            return alike[0]
+    return name
+
+
+def location(cells: list[str], metric_kind: str, numbers: Numbers) -> object:
+    """A location in the type that a metric of this kind takes."""
+    cell = cells[0]
+    if metric_kind == "point":
+        return None
+    if metric_kind == "euclidean":
+        if len(cells) == 1 and cell.startswith("[") and (vector := _json(cell)) is not None:
+            return vector
+        return [numbers.parse(part) for part in (cells if len(cells) > 1 else _coordinates(cell))]
+    if len(cells) > 1:
+        advice = "; name the columns as lat and lon" if metric_kind == "geo" else ""
+        raise ValueError(f"a {metric_kind} metric takes its location from one column{advice}")
+    if metric_kind == "line":
+        return numbers.parse(cell)
+    if metric_kind == "geo":
+        if isinstance(position := _json(cell), dict):
+            return position
+        raise ValueError(f"{quote(cell)} is no position; a geo metric needs columns lat and lon")
+    return clean_name(cell)
+
+
+def owners(cell: str) -> object:
+    """A JSON list, or names parted by semicolons, bars or commas."""
+    if cell.startswith("[") and isinstance(listed := _json(cell), list):
+        return listed
+    if cell.startswith("[") and cell.endswith("]"):  # as Python prints a list
+        names = [name.strip().strip("'") for name in cell[1:-1].split(",")]
+    else:
+        mark = next((mark for mark in ";|" if mark in cell), ",")
+        names = [name.strip() for name in cell.split(mark)]
+    return [clean_name(name) for name in names if name]
+
+
+def data(names: list[str], cells: list[str]) -> object:
+    """A cell's JSON as written, else its text. Several cells make an object of texts."""
+    if len(cells) > 1:
+        return dict(zip(names, cells, strict=True))
+    try:
+        return msgspec.json.decode(cells[0], type=msgspec.Raw).copy()
+    except BAD_JSON:
+        return cells[0]
+
+
+def shown_id(id: object) -> str | None:
+    """The id to name in a rejection, if it is fit to be shown."""
+    return id if isinstance(id, str) and len(id) <= MAX_NAME_LENGTH else None
+
+
+def _coordinates(cell: str) -> list[str]:
+    text = cell.strip("()[] ")
+    mark = next((mark for mark in (";", "|", ", ", " ") if mark in text), ",")
+    return [part.strip() for part in text.split(None if mark == " " else mark)]
+
+
+def _json(cell: str) -> object:
+    try:
+        return msgspec.json.decode(cell)
+    except BAD_JSON:
+        return None

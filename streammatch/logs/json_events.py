@@ -1,0 +1,162 @@
+"""Events from JSON. A block of plain events is read without any Python code for each line."""
+
+from __future__ import annotations
+
+from codecs import BOM_UTF8
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, cast
+
+import msgspec
+from msgspec import Raw, Struct
+
+from streammatch.errors import EventError, quote
+from streammatch.events import MAX_EVENT_BYTES, Event, decode_lines, decode_or_error, encode_json
+from streammatch.files.text import GARBLED, TextFile, is_garbled
+from streammatch.logs.batch import Batch
+from streammatch.logs.clock import Clock
+from streammatch.logs.json_text import Blocks
+from streammatch.times import MILLISECONDS_FROM
+
+if TYPE_CHECKING:
+    from streammatch.config.log import LogSettings
+
+RECORDING_FORMAT = 1
+BAD_JSON = (ValueError, RecursionError)
+
+
+class _Stamp(Struct, gc=False):
+    time: float
+    since: float | None = None
+
+
+class _WrittenTimes(Struct, gc=False):
+    time: float | str | None = None
+    since: float | str | None = None
+
+
+class _Heading(Struct):
+    type: str
+    format: Any = None
+
+
+_decode_stamps = msgspec.json.Decoder(_Stamp).decode_lines
+_decode_times = msgspec.json.Decoder(_WrittenTimes).decode
+_decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
+_time = attrgetter("time")
+
+
+def is_recording(file: TextFile, blocks: Blocks) -> bool:
+    """Whether the first line says that `record` wrote this log. A newer format is refused."""
+    _, block = next(blocks(), ((), b""))
+    try:
+        heading = msgspec.json.decode(block.lstrip().partition(b"\n")[0], type=_Heading)
+    except BAD_JSON:
+        return False
+    if heading.type == "recording" and heading.format != RECORDING_FORMAT:
+        raise file.error(
+            f"this recording has format {quote(heading.format)}, and this release reads format "
+            f"{RECORDING_FORMAT}; upgrade streammatch to replay it"
+        )
+    return heading.type == "recording"
+
+
+class JsonEvents:
+    """A log whose objects are events as they stand."""
+
+    def __init__(self, file: TextFile, blocks: Blocks, settings: LogSettings, recorded: bool):
+        self._source = blocks
+        self._recorded = recorded
+        self._clock = Clock(file, settings, self._written_dates)
+        self._irregular: set[int] = set()  # the blocks that need a look at each line
+
+    def survey(self) -> Iterator[tuple[int, list[float]]]:
+        for index, (lines, block) in enumerate(self._blocks()):
+            times = None if self._clock.has_settings else _plain_times(block)
+            if times is not None and len(times) == len(lines):
+                yield len(lines), times
+                continue
+            self._irregular.add(index)
+            times, count = [], 0
+            for line, text in _filled(lines, block):
+                count += 1
+                try:
+                    if (written := _decode_times(text).time) is not None:
+                        times.append(self._clock.read(written, line))
+                except BAD_JSON:
+                    continue
+            yield count, times
+
+    def batches(self) -> Iterator[Batch]:
+        for index, (lines, block) in enumerate(self._blocks()):
+            if index not in self._irregular:
+                events = decode_lines(block, self._recorded)
+                if {type(None), EventError}.isdisjoint(map(type, events)):
+                    yield Batch(cast("list[Event | EventError]", events), lines)
+                    continue
+            if filled := _filled(lines, block):
+                yield Batch([self._event(*each) for each in filled], [line for line, _ in filled])
+
+    def _blocks(self) -> Iterator[tuple[Sequence[int], bytes]]:
+        blocks = self._source()
+        if self._recorded:
+            lines, block = next(blocks)
+            rest = block.lstrip().partition(b"\n")[2]
+            if rest:
+                yield lines[-rest.count(b"\n") :], rest
+        yield from blocks
+
+    def _event(self, line: int, text: bytes) -> Event | EventError:
+        try:
+            event = decode_or_error(self._with_seconds(line, text), self._recorded)
+        except ValueError as error:
+            unread = decode_or_error(text, self._recorded)
+            request = unread.request if isinstance(unread, EventError) else unread.id
+            event = EventError("bad_time", str(error), request)
+        if isinstance(event, EventError):
+            if len(text) <= MAX_EVENT_BYTES and is_garbled(text.decode(errors="surrogateescape")):
+                return EventError("bad_encoding", GARBLED, event.request)
+        elif event.time is None:
+            return EventError("bad_time", "time is missing; an event in a log needs one", event.id)
+        return event
+
+    def _with_seconds(self, line: int, text: bytes) -> bytes:
+        """Write the times as seconds. Bad JSON is left for the decoder to explain."""
+        if len(text) > MAX_EVENT_BYTES:
+            return text
+        try:
+            written = _decode_times(text)
+            fields: dict[str, Any] = _decode_fields(text)
+        except BAD_JSON:
+            return text
+        for name, value in (("time", written.time), ("since", written.since)):
+            if value is not None:
+                fields[name] = self._clock.read(value, line)
+        return encode_json(fields)
+
+    def _written_dates(self) -> Iterator[tuple[int, str]]:
+        for lines, block in self._blocks():
+            for line, text in _filled(lines, block):
+                with suppress(*BAD_JSON):
+                    written = _decode_times(text)
+                    for value in (written.time, written.since):
+                        if isinstance(value, str):
+                            yield line, value.strip()
+
+
+def _plain_times(block: bytes) -> list[float] | None:
+    """The block's times, if all are numbers of seconds."""
+    try:
+        times: list[float] = list(map(_time, _decode_stamps(block)))
+    except BAD_JSON:
+        return None
+    ordered = sorted(times)  # quicker than min and max, as it is nearly always sorted
+    if ordered and ordered[0] > -MILLISECONDS_FROM and ordered[-1] < MILLISECONDS_FROM:
+        return times
+    return None
+
+
+def _filled(lines: Sequence[int], block: bytes) -> list[tuple[int, bytes]]:
+    texts = (text.removeprefix(BOM_UTF8) for text in block.split(b"\n"))  # of joined files
+    return [(line, text) for line, text in zip(lines, texts, strict=False) if text.strip()]

@@ -1,0 +1,119 @@
+"""A log file as events in time order.
+
+The file is read twice: a quick survey counts the events and checks their order, and then a sorted
+log streams in flat memory. An unsorted one goes through `ordering` first.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from streammatch.files.text import HEAD_BYTES, TextFile
+from streammatch.logs.batch import Batch, Format
+from streammatch.logs.json_events import JsonEvents, is_recording
+from streammatch.logs.json_text import json_blocks
+
+if TYPE_CHECKING:
+    from streammatch.config import Config
+    from streammatch.logs.ordering import SortedEvents
+
+__all__ = ["Batch", "Log", "open_log"]
+
+
+def open_log(path: Path, config: Config) -> Log:
+    """Open JSON Lines, a JSON array or a table, gzip too; "-" is standard input.
+
+    Raises InputError for a file that cannot be read. Use the result in a `with` statement.
+    """
+    file = TextFile(path, config.log.encoding)
+    try:
+        return Log(file, config)
+    except BaseException:
+        file.close()
+        raise
+
+
+class Log:
+    """An open log.
+
+    `total` counts its events, bad ones too. `recorded` says whether `record` wrote it. `notes`
+    tells what was inferred about it; reading the batches may add more.
+    """
+
+    def __init__(self, file: TextFile, config: Config) -> None:
+        self._file = file
+        self._sorted: SortedEvents | None = None
+        self.notes = file.notes
+        self.recorded = False
+        self.total = 0
+        self._format = self._choose_format(config)
+        self._in_order = True
+        if self._format is not None:
+            file.drain()
+            self._survey(self._format)
+        if not self.total:
+            file.note("the log has no events")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._file.close()
+        if self._sorted is not None:
+            self._sorted.close()
+
+    def batches(self) -> Iterator[Batch]:
+        """Yield every event with its time set, in stable time order; a bad row is an EventError."""
+        if self._format is None:
+            return iter(())
+        if self._in_order:
+            return self._format.batches()
+        if self._sorted is None:
+            from streammatch.logs.ordering import SortedEvents
+
+            try:
+                self._sorted = SortedEvents(self._format.batches())
+            except OSError as error:
+                raise self._file.error(f"no room to sort it in TMPDIR: {error.strerror}") from None
+        return self._sorted.batches()
+
+    def _choose_format(self, config: Config) -> Format | None:
+        file, settings = self._file, config.log
+        head = file.head()
+        if not head.strip():
+            if len(head) >= HEAD_BYTES:
+                raise file.error("it starts with over 64 kB of blank lines")
+            return None
+        blocks = json_blocks(file, head)
+        if blocks is not None and is_recording(file, blocks):
+            self.recorded = True
+            return JsonEvents(file, blocks, type(settings)(), recorded=True)
+        if blocks is not None and not settings.events:
+            return JsonEvents(file, blocks, settings, recorded=False)
+
+        from streammatch.logs.row_events import RowEvents
+        from streammatch.logs.rows import ObjectRows, TableRows
+
+        if blocks is None:
+            return RowEvents(file, TableRows(file, settings), config)
+        objects = ObjectRows(file, blocks)
+        if objects.are_plain_events(settings.events):
+            file.note("these are plain events, so [[log.events]] does not apply")
+            return JsonEvents(file, blocks, settings, recorded=False)
+        return RowEvents(file, objects, config)
+
+    def _survey(self, content: Format) -> None:
+        latest = -math.inf
+        for count, times in content.survey():
+            self.total += count
+            if times and self._in_order:
+                self._in_order = latest <= times[0] and times == sorted(times)
+                latest = times[-1]
+        if not self._in_order:
+            self._file.note("the events are not in time order, so they were sorted")

@@ -1,0 +1,180 @@
+"""Events from rows of text cells: each row yields one event for each mapping."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from streammatch.errors import EventError
+from streammatch.events import DEFAULT_POOL, MAX_EVENT_BYTES, Event, event_from_mapping
+from streammatch.files.numbers import AmbiguousNumberError, Numbers, is_number
+from streammatch.files.source import CHUNK_BYTES
+from streammatch.files.table import clean_name
+from streammatch.files.text import GARBLED, TextFile, is_garbled
+from streammatch.logs import cells as convert
+from streammatch.logs.batch import Batch
+from streammatch.logs.clock import Clock, check_unit
+from streammatch.logs.columns import Binding
+from streammatch.logs.rows import ObjectRows, TableRows
+from streammatch.times import is_numeric
+
+if TYPE_CHECKING:
+    from streammatch.config.models import Config, PoolSettings
+
+_BATCH_EVENTS = 1000
+_NUMERIC_FIELDS = ("time", "since", "ttl", "max_distance", "location", "lat", "lon")
+_ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+(?:09|1\d)")
+_CAUSES = {
+    **dict.fromkeys(("time", "since"), "bad_time"),
+    **dict.fromkeys(("location", "lat", "lon"), "bad_location"),
+}
+# Where the config names a column for one of these, a blank cell is a fault and not a default.
+_NEVER_BLANK = ("id", "pool", "side", "location", "lat", "lon")
+
+
+class RowEvents:
+    """A log whose rows are turned into events, by the config's mapping or by column names."""
+
+    def __init__(self, file: TextFile, rows: TableRows | ObjectRows, config: Config) -> None:
+        self._file = file
+        self._rows = rows
+        self._time_unit = config.log.time_unit
+        self._pools = {name: config.pool(name) for name in config.pools}
+        self._defaults = config.defaults
+        self._bindings = rows.header.bind(config.log.events)
+        self._numbers = Numbers(file, rows.delimiter, rows.decimal, self._numeric_cells)
+        self._clock = Clock(file, config.log, self._written_dates)
+
+    def survey(self) -> Iterator[tuple[int, list[float]]]:
+        count = 0
+        times: list[float] = []
+        unit_known = self._time_unit is not None
+        for line, row in self._rows:
+            if isinstance(row, EventError):
+                count += 1
+                continue
+            for binding in self._bindings:
+                if not binding.skips(row):
+                    count += 1
+                    try:
+                        times.append(self._seconds(binding.cells("time", row), line))
+                    except ValueError:
+                        continue
+            if len(times) >= _BATCH_EVENTS:
+                if not unit_known:
+                    check_unit(self._file, times)
+                yield count, times
+                count, times, unit_known = 0, [], True
+        if not unit_known:
+            check_unit(self._file, times)
+        yield count, times
+
+    def batches(self) -> Iterator[Batch]:
+        events: list[Event | EventError] = []
+        lines: list[int] = []
+        held = 0
+        for number, (line, row) in enumerate(self._rows, 1):
+            if isinstance(row, EventError):
+                events.append(row)
+            else:
+                held += sum(map(len, row))
+                for binding in self._bindings:
+                    if not binding.skips(row):
+                        events.append(self._event(binding, row, line, number))
+            lines += [line] * (len(events) - len(lines))
+            if events and (len(events) >= _BATCH_EVENTS or held >= CHUNK_BYTES):
+                yield Batch(events, lines)
+                events, lines, held = [], [], 0
+        if events:
+            yield Batch(events, lines)
+
+    def _event(
+        self, binding: Binding, row: list[str], line: int, row_number: int
+    ) -> Event | EventError:
+        fields: dict[str, Any] = dict(binding.constants)
+        if "id" not in binding.columns:
+            fields["id"] = f"row{row_number}{binding.id_suffix}"
+        name = ""
+        try:
+            for name in binding.columns:
+                cells = binding.cells(name, row)
+                text = "".join(cells)
+                if len(text) > MAX_EVENT_BYTES:
+                    raise EventError("too_large", f"over {MAX_EVENT_BYTES} characters")
+                if is_garbled(text):
+                    raise EventError("bad_encoding", GARBLED)
+                if text:
+                    fields[name] = self._value(binding, name, cells, fields, line)
+                elif name == "time" or self._needs(binding, name, fields):
+                    raise ValueError(f"blank, so the event has no {name}")
+        except (ValueError, EventError) as error:
+            if isinstance(error, AmbiguousNumberError):
+                raise self._file.error(f"{error} in [log]", line) from None
+            cause = error.cause if isinstance(error, EventError) else _CAUSES.get(name, "bad_field")
+            column = self._rows.header.describe(binding.columns[name])
+            return EventError(cause, f"{column}: {error}", convert.shown_id(fields.get("id")))
+        try:
+            return event_from_mapping(fields)
+        except EventError as error:
+            return EventError(error.cause, error.message, error.request)
+
+    @staticmethod
+    def _needs(binding: Binding, name: str, fields: dict[str, Any]) -> bool:
+        return name in binding.named and name in _NEVER_BLANK and fields.get("type") != "cancel"
+
+    def _value(
+        self, binding: Binding, name: str, cells: list[str], fields: dict[str, Any], line: int
+    ) -> object:
+        """Convert a field's cells. `fields` has the type and the pool already."""
+        cell = cells[0]
+        match name:
+            case "time" | "since":
+                return self._seconds(cells, line)
+            case "id":
+                return cell + binding.id_suffix
+            case "type":
+                return cell.lower()
+            case "side":
+                return convert.side(cell, self._pool(fields).sides, self._file)
+            case "location":
+                return convert.location(cells, self._pool(fields).metric.kind, self._numbers)
+            case "lat" | "lon" | "ttl" | "max_distance":
+                return self._numbers.parse(cell)
+            case "avoid":
+                return convert.owners(cell)
+            case "data":
+                names = [self._rows.header.names[column] for column in binding.columns[name]]
+                return convert.data(names, cells)
+        return clean_name(cell)
+
+    def _pool(self, fields: dict[str, Any]) -> PoolSettings:
+        return self._pools.get(str(fields.get("pool", DEFAULT_POOL)), self._defaults)
+
+    def _seconds(self, cells: list[str], line: int) -> float:
+        text = convert.moment(cells)
+        if "E+" in text and _ROUNDED.fullmatch(text):
+            self._file.note("times written like 1.70671E+12 may have been rounded by a spreadsheet")
+        if ":" in text or not (is_numeric(text) or is_number(text)):
+            return self._clock.read(text, line)
+        try:
+            return self._clock.read(self._numbers.parse(text), line)
+        except AmbiguousNumberError as error:
+            raise self._file.error(f"{error} in [log]", line) from None
+
+    def _cells_of(self, names: tuple[str, ...]) -> Iterator[tuple[int, list[str]]]:
+        columns = {
+            column
+            for binding in self._bindings
+            for name in names
+            for column in binding.columns.get(name, ())
+        }
+        for line, row in self._rows:
+            if not isinstance(row, EventError):
+                yield line, [row[column] for column in columns]
+
+    def _numeric_cells(self) -> Iterator[list[str]]:
+        return (cells for _, cells in self._cells_of(_NUMERIC_FIELDS))
+
+    def _written_dates(self) -> Iterator[tuple[int, str]]:
+        return ((line, cell) for line, cells in self._cells_of(("time", "since")) for cell in cells)

@@ -1,0 +1,100 @@
+"""A workload's events, made one at a time."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from itertools import count, islice, repeat
+from random import Random
+from typing import NamedTuple
+
+from streammatch.config import Config
+from streammatch.config.costs import MetricTable
+from streammatch.errors import ConfigError
+from streammatch.events import DEFAULT_POOL, MAX_SECONDS, Event
+from streammatch.logs.workloads import arrivals
+from streammatch.logs.workloads.places import places, skewed_choice
+from streammatch.logs.workloads.workload import Workload
+
+
+class _Pool(NamedTuple):
+    name: str
+    sides: tuple[str, ...]
+    place: Callable[[], object]
+
+
+def generate(config: Config, workload: Workload) -> Iterator[Event]:
+    """Return the events in time order. The same config and workload give the same events.
+
+    Requests are named `id_prefix` and a count from 0. Cancels come on top of `count`.
+    """
+    rng = Random(workload.seed)
+    pools = _pools(config, workload, rng)
+    if workload.imbalance != 0.5 and not any(pool.sides for pool in pools):
+        raise ConfigError('an imbalance needs two sides, such as sides = ["rider", "driver"]')
+    requests = _requests(workload, pools, rng)
+    return _with_cancels(requests, workload, rng) if workload.cancels else requests
+
+
+def _pools(config: Config, workload: Workload, rng: Random) -> list[_Pool]:
+    names = list(config.pools)
+    if not names or config.defaults.model_fields_set:
+        names = list(dict.fromkeys([DEFAULT_POOL, *names]))
+    if workload.pools is not None:
+        numbered = (name for number in count(1) if (name := f"pool-{number}") not in config.pools)
+        names = [*names, *islice(numbered, workload.pools)][: workload.pools]
+    drawn: dict[MetricTable, Callable[[], object]] = {}
+    pools = []
+    for name in names:
+        settings = config.pool(name)
+        metric = settings.metric
+        if metric not in drawn:
+            kind = metric.kind if "metric" in settings.model_fields_set else workload.metric
+            place = places(rng, metric, kind, workload.uniform)
+            drawn[metric] = repeat(place()).__next__ if workload.arrivals == "trap" else place
+        pools.append(_Pool(name, settings.sides, drawn[metric]))
+    return pools[:1] if workload.arrivals == "trap" else pools
+
+
+def _times(workload: Workload, rng: Random) -> Iterator[float]:
+    match workload.arrivals:
+        case "daily":
+            return arrivals.daily(rng, workload.rate, workload.period or arrivals.DAY)
+        case "bursts":
+            return arrivals.bursts(rng, workload.rate, workload.period or arrivals.BURST_PERIOD)
+        case "trap":
+            return arrivals.trap(workload.period or arrivals.TRAP_PERIOD)
+    return arrivals.steady(rng, workload.rate)
+
+
+def _requests(workload: Workload, pools: list[_Pool], rng: Random) -> Iterator[Event]:
+    next_pool = skewed_choice(rng, pools) if len(pools) > 1 else repeat(pools[0]).__next__
+    start, prefix, imbalance = workload.start, workload.id_prefix, workload.imbalance
+    end = MAX_SECONDS / 2 if workload.duration is None else workload.duration
+    alternate = workload.arrivals == "trap"
+    for number, time in enumerate(islice(_times(workload, rng), workload.count)):
+        if time > end:
+            return
+        pool, sides, place = next_pool()
+        side = None
+        if sides:
+            side = sides[number % 2 if alternate else rng.random() >= imbalance]
+        yield Event(f"{prefix}{number}", "request", _rounded(start + time), pool, side, place())
+
+
+def _with_cancels(requests: Iterator[Event], workload: Workload, rng: Random) -> Iterator[Event]:
+    due: list[tuple[float, int, Event]] = []
+    for number, request in enumerate(requests):
+        assert request.time is not None
+        while due and due[0][0] <= request.time:
+            yield heapq.heappop(due)[2]
+        yield request
+        if rng.random() < workload.cancels:
+            time = _rounded(request.time + rng.expovariate(1 / workload.patience))
+            time = max(time, request.time)
+            heapq.heappush(due, (time, number, Event(request.id, "cancel", time, request.pool)))
+    yield from (cancel for _, _, cancel in sorted(due))
+
+
+def _rounded(time: float) -> float:
+    """To a microsecond, several times quicker than round(time, 6)."""
+    return math.floor(time * 1e6 + 0.5) / 1e6
