@@ -47,6 +47,13 @@ def quote(value: object, limit: int = 80) -> str:
     return text if len(text) <= limit else text[:limit] + "..."
 
 
+def printable(text: str) -> str:
+    """The text with line breaks, terminal controls and direction marks written as escapes."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
 def suggest(wrong: str, choices: list[str]) -> str:
     """The end of a message about an unknown name: the nearest choice, or else all of them."""
     import difflib

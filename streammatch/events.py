@@ -75,6 +75,7 @@ class _Strict(Event, frozen=True, gc=False, omit_defaults=True):
     type: Literal["request", "cancel"] = "request"
     time: _Seconds | None = None
     pool: _Name = DEFAULT_POOL
+    location: int | float | str | list[float] | dict[str, float] | None = None
     since: _Seconds | None = None
     ttl: Annotated[float, Meta(gt=0)] | None = None
     data: Raw = None  # type: ignore[assignment]  # kept as written, digit for digit
@@ -185,6 +186,14 @@ def keep_data(data: Any) -> Any:
     return Raw(text.replace(b"\n", b" ").replace(b"\r", b" "))
 
 
+def plain_data(data: Any) -> Any:
+    """`data` as Python objects, even if it was kept as JSON text."""
+    try:
+        return msgspec.json.decode(data) if isinstance(data, Raw) else data
+    except (ValueError, RecursionError) as error:
+        raise EventError("malformed", f"data cannot be read: {error}") from None
+
+
 def _check_nesting(text: bytes) -> None:
     if text.count(b"[") + text.count(b"{") <= MAX_NESTING:
         return
@@ -202,9 +211,11 @@ def _too_deep() -> EventError:
 def _fields_of(text: bytes) -> dict[str, Any]:
     text = text.removeprefix(b"\xef\xbb\xbf")
     try:
+        fields = _decode_fields(text)
+        _check_nesting(bytes(fields.get("location", b"")))
         return {
             key: raw if key == "data" else msgspec.json.decode(raw)
-            for key, raw in _decode_fields(text).items()
+            for key, raw in fields.items()
             if key in _FIELDS
         }
     except RecursionError:

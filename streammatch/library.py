@@ -9,7 +9,14 @@ import msgspec
 from streammatch.config import build_engine, load_config
 from streammatch.config.load import ConfigSource
 from streammatch.errors import EventError
-from streammatch.events import Decision, Event, decode_event, event_from_mapping, finite_number
+from streammatch.events import (
+    Decision,
+    Event,
+    decode_event,
+    event_from_mapping,
+    finite_number,
+    plain_data,
+)
 from streammatch.matcher.engine import Engine
 from streammatch.timers import NEVER
 
@@ -41,14 +48,7 @@ class Matcher:
         A bad event gives a `rejected` decision. A `now` in the past counts as the latest one.
         """
         self._engine.advance(_moment(now))
-        checked = _check(event)
-        if isinstance(checked, EventError):
-            self._engine.reject(checked, None)
-        else:
-            try:
-                self._engine.submit(checked, self._engine.clock)
-            except EventError as error:
-                self._engine.reject(error, checked.pool)
+        self._engine.offer(_check(event), self._engine.clock)
         return self._engine.take()
 
     def advance(self, now: float) -> list[Decision]:
@@ -77,7 +77,7 @@ class Matcher:
         """
         from streammatch.runtime.loop import decisions_of
 
-        return decisions_of(self._engine, ([_check(event)] async for event in events))
+        return decisions_of(self._engine, (_check(event) async for event in events))
 
 
 def _moment(now: float) -> float:
@@ -92,7 +92,7 @@ def _check(event: AnyEvent) -> Event | EventError:
         if isinstance(event, str | bytes):
             text = event.encode(errors="surrogatepass") if isinstance(event, str) else event
             decoded = decode_event(text)
-            return decoded if decoded.data is None else _with_plain_data(decoded)
+            return msgspec.structs.replace(decoded, data=plain_data(decoded.data))
         if isinstance(event, Event):
             return event_from_mapping(msgspec.structs.asdict(event))
         if isinstance(event, Mapping):
@@ -100,10 +100,3 @@ def _check(event: AnyEvent) -> Event | EventError:
         return EventError("malformed", f"an event cannot be a {type(event).__name__}")
     except EventError as error:
         return error
-
-
-def _with_plain_data(event: Event) -> Event:
-    try:
-        return msgspec.structs.replace(event, data=msgspec.json.decode(event.data))
-    except (ValueError, RecursionError) as error:
-        raise EventError("malformed", f"data cannot be read: {error}", event.id) from None

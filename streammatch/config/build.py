@@ -23,7 +23,12 @@ from streammatch.timers import NEVER
 
 
 def build_engine(config: Config, recorded: bool = False) -> Engine:
-    return Engine(build_specs(config), recorded)
+    engine = Engine(build_specs(config), recorded)
+    if recorded:
+        from streammatch.matcher.snapshots import StateLoader
+
+        engine.load_state = StateLoader(engine)
+    return engine
 
 
 def build_specs(config: Config) -> Specs:

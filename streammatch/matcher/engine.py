@@ -4,11 +4,11 @@ Every driver (replay, the daemon, the library) does the same: `submit` events, `
 `next_deadline`, `take` the decisions. How often `advance` is called changes no decision.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Final
 
 from streammatch.errors import EventError, quote
-from streammatch.events import Decision, Event
+from streammatch.events import Decision, Event, finite_number, plain_data
 from streammatch.matcher.pool import Alarm, Ledger, Pool
 from streammatch.matcher.spec import Specs
 from streammatch.strategies.base import Request
@@ -27,6 +27,7 @@ class Engine:
         self.ledger = Ledger()
         self.pools: dict[str, Pool] = {}
         self.clock: float = -NEVER
+        self.load_state: Callable[[Event], None] | None = None
         self._recorded = recorded
         self._max_waiting = specs.max_waiting
         self._alarms = TimerHeap()
@@ -60,16 +61,30 @@ class Engine:
         try:
             if event.type == "request":
                 pool = self._admit(event, now, sent)
+            elif event.type == "cancel":
+                pool = self._cancel(event, now)
             else:
-                pool = self._withdraw(event, now)
+                self._redo(event, now)
+                return
         except EventError as error:
             error.request = event.id
             raise
         self.rearm(pool)
         self.advance(now)
 
+    def offer(self, event: Event | EventError, now: float, line: int | None = None) -> None:
+        """Like `submit`, but a bad event gives a `rejected` decision."""
+        if isinstance(event, EventError):
+            self.advance(now)
+            self.reject(event, None, line)
+            return
+        try:
+            self.submit(event, now)
+        except EventError as error:
+            self.reject(error, event.pool, line)
+
     def feed(self, events: Sequence[Event | EventError], lines: Sequence[int]) -> None:
-        """Submit a log's events, each at its own time, and reject the bad ones by their line."""
+        """Offer a log's events, each at its own time."""
         for position, event in enumerate(events):
             if isinstance(event, EventError):
                 self.reject(event, None, lines[position])
@@ -128,15 +143,11 @@ class Engine:
         """After downtime: expire whoever is past their ttl at `now`, before an older timer can
         match them. Returns events that, submitted at the present clock, do the same again.
         """
-        done: list[Event] = []
-        for pool in self.pools.values():
-            while pool.expiries.due <= now:
-                request = pool.expiries.first()
-                assert isinstance(request, Request)
-                pool.expire(request, self.clock)
-                self.rearm(pool)
-                done.append(Event(request.id, "expire", self.clock, pool.name))
-        return done
+        pools = [pool for pool in self.pools.values() if pool.expiries.due <= now]
+        for pool in pools:
+            pool.expire_through(now, self.clock)
+            self.rearm(pool)
+        return [Event(None, "expire", self.clock, pool.name, data=now) for pool in pools]
 
     def end_input(self) -> None:
         """No more events will come: keep only the timers that can still lead to a decision."""
@@ -201,7 +212,7 @@ class Engine:
         pool.admit(request, now)
         return pool
 
-    def _withdraw(self, event: Event, now: float) -> Pool:
+    def _cancel(self, event: Event, now: float) -> Pool:
         id, owner = event.id, event.owner
         if id is None and owner is None:
             raise EventError("bad_field", "a cancel needs an id or an owner")
@@ -215,11 +226,17 @@ class Engine:
             who = f"of owner {quote(owner)}" if id is None else f"with id {quote(id)}"
             raise EventError(NOT_WAITING, f"no request {who} waits in pool {quote(event.pool)}")
         for request in requests:
-            if event.type == "expire" and request.due != NEVER:
-                pool.expire(request, now)
-            else:
-                pool.cancel(request, now)
+            pool.cancel(request, now)
         return pool
+
+    def _redo(self, event: Event, now: float) -> None:
+        """One of a recording's own events: a stored pool, or the expiries of a downtime."""
+        if event.type == "state" and self.load_state is not None:
+            self.load_state(event)
+        elif event.type == "expire" and event.pool in self.pools:
+            pool = self.pools[event.pool]
+            pool.expire_through(finite_number("data", plain_data(event.data)), now)
+            self.rearm(pool)
 
     def _drop_idle_pools(self, now: float) -> None:
         self._next_sweep = now + _SWEEP_INTERVAL

@@ -123,11 +123,14 @@ class Pool(Arena):
         self.strategy.remove(request, now)
         self._end(request, "cancelled", now, "cancelled while it waited")
 
-    def expire(self, request: Request, now: float) -> None:
-        """Expire the request as of its due time, which after downtime lies ahead of `now`."""
+    def expire_through(self, until: float, now: float) -> None:
+        """Expire everyone who is due by `until`, which after downtime lies ahead of `now`."""
         self.now = now
-        self.strategy.remove(request, now)
-        self._end(request, "expired", request.due, "no match within its ttl")
+        while self.expiries.due <= until:
+            request = self.expiries.first()
+            assert isinstance(request, Request)
+            self.strategy.remove(request, now)
+            self._end(request, "expired", request.due, "no match within its ttl")
 
     def abandon(self, now: float, reason: str) -> None:
         """End everyone as unmatched. The pool is of no use afterwards."""
@@ -196,9 +199,7 @@ class Pool(Arena):
         self._wakes_now = self._wakes_now if now == self.now else 0
         self.now = now
         if self.expiries.due <= now:
-            request = self.expiries.first()
-            assert isinstance(request, Request)
-            self.expire(request, now)
+            self.expire_through(now, now)
         elif self.strategy.next_deadline() <= now:
             self._wakes_now += 1
             if self._wakes_now > _MAX_IDLE_WAKES:

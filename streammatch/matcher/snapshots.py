@@ -4,19 +4,23 @@ These records are stored in Kafka and in recordings, and every later release mus
 add fields only at the end, with defaults.
 """
 
+import base64
 import logging
+from collections.abc import Iterator
 
 import msgspec
 from msgspec import Struct
 
 from streammatch.errors import EventError, quote
-from streammatch.events import Decision, Event, decode_stored, encode_json
+from streammatch.events import Decision, Event, decode_stored, encode_json, plain_data
 from streammatch.matcher.engine import Engine
 from streammatch.matcher.pool import Pool
 from streammatch.strategies.base import Request
 from streammatch.timers import NEVER
 
 log = logging.getLogger(__name__)
+
+_PIECE_LENGTH = 128 * 1024
 
 
 class PoolState(Struct):
@@ -90,6 +94,36 @@ def requeue(engine: Engine, saved: PoolState, waiting: list[Event], now: float) 
         except EventError as error:
             _strand(engine, pool, event, f"the config changed: {error.message}")
     _install(engine, pool)
+
+
+def state_events(state: EngineState) -> Iterator[Event]:
+    """The state as lines of a recording, each pool in pieces that fit an event's size limit."""
+    for saved in state.pools:
+        text = base64.b64encode(msgspec.msgpack.encode(saved)).decode()
+        starts = range(0, len(text), _PIECE_LENGTH)
+        for number, start in enumerate(starts, 1):
+            piece = text[start : start + _PIECE_LENGTH]
+            yield Event(f"{number}/{len(starts)}", "state", state.clock, saved.name, data=piece)
+
+
+class StateLoader:
+    """Takes the events of `state_events`, and puts their pools into an engine."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._pieces: list[str] = []
+
+    def __call__(self, event: Event) -> None:
+        number, _, count = (event.id or "").partition("/")
+        self._pieces.append(str(plain_data(event.data)))
+        if number != count:
+            return
+        text, self._pieces = "".join(self._pieces), []
+        try:
+            saved = msgspec.msgpack.decode(base64.b64decode(text), type=PoolState)
+            restore(self._engine, EngineState(self._engine.clock, [saved]))
+        except ValueError as error:
+            raise EventError("malformed", f"the recorded state is damaged: {error}") from None
 
 
 def _event_of(pool: Pool, request: Request) -> Event:

@@ -14,6 +14,7 @@ from streammatch.timers import NEVER
 
 _LEAF_SIZE: Final = 24
 _FEW_OWNERS: Final = 8
+_ANY_ORDER: Final = 1 << 61
 _ROUNDING: Final = 1 - 1e-9  # keeps a computed lower bound below the computed distance
 
 
@@ -137,7 +138,7 @@ class Index:
         self._roots = [_Node([]), _Node([])]
         # A search in progress wants those before (`_radius`, `_radius_order`).
         self._radius = 0.0
-        self._radius_order = NEVER
+        self._radius_order = _ANY_ORDER
 
     def add_waiting(self) -> None:
         """Add everyone who waits in the pool, to an empty index."""
@@ -155,7 +156,7 @@ class Index:
     def nearest(self, request: Request, count: int = 1, radius: float = NEVER) -> list[Neighbour]:
         """Up to `count` allowed partners within the weighted distance `radius`, nearest first."""
         found: list[Neighbour] = []
-        self._radius, self._radius_order = radius, NEVER
+        self._radius, self._radius_order = radius, _ANY_ORDER
         root = self._roots[1 - request.side if self._pool.two_sided else 0]
         if root.stale and root.low is not None:
             root.summarise()

@@ -1,0 +1,3 @@
+from streammatch.cli.main import main
+
+main()

@@ -1,0 +1,74 @@
+"""JSON Schemas of what users write and read, with the shorthands that the parsers accept."""
+
+from typing import Any
+
+import msgspec
+
+from streammatch.config.models import Config
+from streammatch.events import MAX_AVOIDED, MAX_NAME_LENGTH, Decision
+
+Schema = dict[str, Any]
+_DIALECT = "https://json-schema.org/draft/2020-12/schema"
+
+
+def schemas() -> dict[str, Schema]:
+    parts = {"event": _event(), "decision": _decision(), "config": _config()}
+    return {name: {"$schema": _DIALECT, **schema} for name, schema in parts.items()}
+
+
+def _event() -> Schema:
+    name = {"type": ["string", "integer", "null"], "minLength": 1, "maxLength": MAX_NAME_LENGTH}
+    time = {"type": ["number", "string", "null"], "description": "Seconds, epoch ms or a date"}
+    lat = {"type": "number", "minimum": -90, "maximum": 90}
+    lon = {"type": "number", "minimum": -180, "maximum": 180}
+    position = {
+        "type": "object",
+        "properties": {"lat": lat, "lon": lon},
+        "required": ["lat", "lon"],
+    }
+    vector = {"type": "array", "items": {"type": "number"}}
+    return {
+        "title": "Event",
+        "type": "object",
+        "properties": {
+            "type": {"enum": ["request", "cancel"], "default": "request"},
+            "id": name,
+            "time": time,
+            "pool": {**name, "default": "default"},
+            "side": name,
+            "location": {"anyOf": [{"type": ["number", "string", "null"]}, vector, position]},
+            "lat": lat,
+            "lon": lon,
+            "since": time,
+            "ttl": {"type": ["number", "null"], "exclusiveMinimum": 0},
+            "data": {"description": "Any JSON, handed back untouched"},
+            "owner": name,
+            "avoid": {"type": ["array", "null"], "items": name, "maxItems": MAX_AVOIDED},
+            "max_distance": {"type": ["number", "null"], "minimum": 0},
+        },
+        "anyOf": [
+            {"required": ["id"]},
+            {"required": ["type", "owner"], "properties": {"type": {"const": "cancel"}}},
+        ],
+    }
+
+
+def _decision() -> Schema:
+    schema: Schema = msgspec.json.schema(Decision)["$defs"]["Decision"]
+    return schema
+
+
+def _config() -> Schema:
+    schema = Config.model_json_schema()
+    tables = schema["$defs"]
+    for table, key, shorthand in (
+        ("PoolSettings", "strategy", "string"),
+        ("PoolSettings", "delay", "string"),
+        ("PoolSettings", "metric", "string"),
+        ("Kafka", "bootstrap", "string"),
+        ("Kafka", "input", "string"),
+        ("Kafka", "tls", "boolean"),
+    ):
+        properties = tables[table]["properties"]
+        properties[key] = {"anyOf": [properties[key], {"type": shorthand}]}
+    return schema

@@ -1,0 +1,56 @@
+"""Read-only views of who waits. They are the JSON of the daemon's /status and /request."""
+
+import statistics
+from typing import Any
+
+from streammatch.matcher.pool import Pool
+from streammatch.timers import NEVER
+
+
+def describe_pool(pool: Pool, now: float) -> dict[str, Any]:
+    oldest = [NEVER, NEVER]
+    for request in pool.waiting.values():
+        if request.since < oldest[request.side]:
+            oldest[request.side] = request.since
+    sides = [
+        {
+            "side": name,
+            "waiting": pool.waiting_on_side[side],
+            "oldest_wait": None if oldest[side] == NEVER else max(0.0, now - oldest[side]),
+            "estimated_wait": _median_wait(pool, side, 0.0),
+            "matched_share": _matched_share(pool, side),
+        }
+        for side, name in enumerate(pool.sides or [None])
+    ]
+    return {"pool": pool.name, "waiting": len(pool.waiting), "sides": sides}
+
+
+def describe_request(pool: Pool, id: str, now: float) -> dict[str, Any]:
+    request = pool.waiting[id]
+    waited = max(0.0, now - request.since)
+    expected = _median_wait(pool, request.side, waited)
+    ahead = sum(
+        other.side == request.side and (other.since, other.order) < (request.since, request.order)
+        for other in pool.waiting.values()
+    )
+    return {
+        "id": id,
+        "pool": pool.name,
+        "side": pool.sides[request.side] if pool.sides else None,
+        "waited": waited,
+        "waiting_longer": ahead,
+        "expires_in": None if request.due == NEVER else max(0.0, request.due - now),
+        "estimated_remaining": None if expected is None else expected - waited,
+        "waits_for": pool.strategy.explain(request, now),
+    }
+
+
+def _median_wait(pool: Pool, side: int, at_least: float) -> float | None:
+    """Among recent matches on this side that took at least this long."""
+    waits = [wait for wait in pool.outcomes[side].waits if wait >= at_least]
+    return statistics.median(waits) if waits else None
+
+
+def _matched_share(pool: Pool, side: int) -> float | None:
+    waits = pool.outcomes[side].waits
+    return sum(wait >= 0 for wait in waits) / len(waits) if waits else None

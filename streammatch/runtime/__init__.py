@@ -1,0 +1,1 @@
+"""The matcher on a clock: the loop, standard streams, metrics and health."""

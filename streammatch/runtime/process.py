@@ -1,0 +1,83 @@
+"""What a daemon process needs around its work: logs, signals, the HTTP routes, a fast loop."""
+
+import json
+import logging
+import signal
+import sys
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+from importlib.util import find_spec
+from typing import TypeVar
+
+import anyio
+from anyio.abc import TaskStatus
+
+from streammatch.config.models import Http, Logging
+from streammatch.errors import printable
+from streammatch.runtime.loop import first_error
+from streammatch.runtime.monitor import Monitor
+
+log = logging.getLogger(__name__)
+Result = TypeVar("Result")
+
+
+class _Formatter(logging.Formatter):
+    """One line for each record, whatever its message holds."""
+
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        level, message = record.levelname.lower(), record.getMessage()
+        details = dict(getattr(record, "fields", {}))
+        if record.exc_info:
+            details["traceback"] = self.formatException(record.exc_info)
+        if self._as_json:
+            return json.dumps({"time": moment, "level": level, "message": message, **details})
+        pairs = "".join(f" {key}={value}" for key, value in details.items())
+        return printable(f"{moment[11:19]} {level:7} {message}{pairs}")
+
+
+def configure_logging(settings: Logging) -> None:
+    handler = logging.StreamHandler()
+    as_json = settings.format == "json" or (settings.format == "auto" and not sys.stderr.isatty())
+    handler.setFormatter(_Formatter(as_json))
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.getLogger("streammatch").setLevel(settings.level.upper())
+    # These repeat every retry and every abandoned task; and aiokafka's debug lines hold passwords.
+    for library in ("aiokafka", "asyncio"):
+        level = logging.WARNING if settings.level == "debug" else logging.CRITICAL
+        logging.getLogger(library).setLevel(level)
+
+
+def run_async(work: Callable[[], Awaitable[Result]]) -> Result:
+    with first_error():
+        return anyio.run(work, backend_options={"use_uvloop": find_spec("uvloop") is not None})
+
+
+def run_daemon(work: Callable[[Monitor, anyio.Event], Awaitable[None]], http: Http | None) -> None:
+    """Run `work` until it returns. SIGTERM and SIGINT set the event that asks it to."""
+
+    async def main() -> None:
+        monitor, stop = Monitor(), anyio.Event()
+        async with anyio.create_task_group() as tasks:
+            if sys.platform != "win32":
+                await tasks.start(_stop_on_signal, stop)
+            if http is not None:
+                from streammatch.runtime.http import serve_http
+
+                await tasks.start(serve_http, monitor, http.host, http.port)
+            await work(monitor, stop)
+            tasks.cancel_scope.cancel()
+
+    run_async(main)
+
+
+async def _stop_on_signal(stop: anyio.Event, task_status: TaskStatus[None]) -> None:
+    with anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+        task_status.started()
+        async for number in signals:
+            log.info("stopping on %s", signal.Signals(number).name)
+            stop.set()

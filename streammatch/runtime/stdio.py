@@ -1,0 +1,95 @@
+"""The daemon without Kafka: JSON lines from standard input, decisions to standard output."""
+
+import logging
+import os
+from collections.abc import Callable
+
+import anyio
+from anyio.abc import ObjectSendStream
+
+from streammatch.errors import EventError, InputError
+from streammatch.events import MAX_EVENT_BYTES, Decision, Event, decode_lines
+from streammatch.matcher.engine import Engine
+from streammatch.runtime.loop import Arrivals, serve
+from streammatch.runtime.monitor import Monitor
+
+log = logging.getLogger(__name__)
+
+_LONG_AGO = 1e9  # 2001
+
+
+class Lines:
+    """Cuts bytes into numbered events as they come, in bounded memory."""
+
+    def __init__(self) -> None:
+        self._rest = b""
+        self._number = 0
+        self._skipping = False
+
+    def feed(self, chunk: bytes) -> Arrivals:
+        """An empty chunk ends the input."""
+        text = self._rest + (chunk or b"\n")
+        if self._skipping:
+            _, newline, text = text.partition(b"\n")
+            self._skipping = not newline
+        complete, newline, self._rest = text.rpartition(b"\n")
+        events = decode_lines(complete + newline)
+        if len(self._rest) > MAX_EVENT_BYTES + 1:
+            events.append(EventError("too_large", f"the line has over {MAX_EVENT_BYTES} bytes"))
+            self._rest, self._skipping = b"", True
+        first, self._number = self._number + 1, self._number + len(events)
+        return [(event, line) for line, event in enumerate(events, first) if event is not None]
+
+
+async def serve_stdio(
+    engine: Engine, write: Callable[[list[Decision]], None], monitor: Monitor, stop: anyio.Event
+) -> None:
+    """Nothing is stored, so on `stop` whoever still waits ends as unmatched."""
+
+    async def publish(decisions: list[Decision]) -> None:
+        write(decisions)
+
+    async def match() -> None:
+        await serve(engine, inbox, publish, monitor.lateness)
+        stop.set()
+
+    monitor.engines[0] = engine
+    monitor.tally = engine.ledger.tally
+    to_inbox, inbox = anyio.create_memory_object_stream[Arrivals]()
+    with to_inbox, inbox:
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(_read, to_inbox)
+            tasks.start_soon(match)
+            await stop.wait()
+            tasks.cancel_scope.cancel()
+    engine.abandon("the daemon was stopped")
+    write(engine.take())
+
+
+async def _read(inbox: ObjectSendStream[Arrivals]) -> None:
+    lines = Lines()
+    warned = False
+    async with inbox:
+        while True:
+            chunk = await _next_chunk()
+            arrivals = lines.feed(chunk)
+            first = arrivals[0][0] if arrivals else None
+            if not warned and isinstance(first, Event) and (first.time or _LONG_AGO) < _LONG_AGO:
+                warned = True
+                log.warning(
+                    "`time` counts from 1970 here; to run a log on its own times, use replay"
+                )
+            await inbox.send(arrivals)
+            if not chunk:
+                return
+
+
+async def _next_chunk() -> bytes:
+    try:
+        try:
+            await anyio.wait_readable(0)
+        except (OSError, ValueError):  # files, and pipes on Windows, cannot be waited for
+            return await anyio.to_thread.run_sync(os.read, 0, 1 << 16, abandon_on_cancel=True)
+        return os.read(0, 1 << 16)
+    except OSError as error:
+        raise InputError(f"standard input: {error.strerror}") from None
