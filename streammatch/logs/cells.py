@@ -21,9 +21,7 @@ def is_time_of_day(cell: str) -> bool:
 
 
 def moment(cells: list[str]) -> str:
-    """One written time from one cell, or from a date and a time of day in either order."""
-    if len(cells) == 1:
-        return cells[0]
+    """One written time from a date and a time of day, in either order."""
     if not all(cells):
         raise ValueError("a part of the time is blank")
     if not any(map(is_time_of_day, cells)):

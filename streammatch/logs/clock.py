@@ -50,17 +50,15 @@ class Clock:
             if not is_numeric(text):
                 return self._from_date(text, line)
             value = float(text)
-        return self._from_number(value)
+        return parse_time(value) if self._unit is None else self._from_unit(value, self._unit)
 
-    def _from_number(self, number: float) -> float:
-        if self._unit is None:
-            return parse_time(number)
-        if self._unit == "spreadsheet":
+    def _from_unit(self, number: float, unit: str) -> float:
+        if unit == "spreadsheet":
             if not 0 <= number < 1e6:
                 raise ValueError(f"{number} is out of range for a spreadsheet's date")
             seconds = round((number - _SPREADSHEET_EPOCH) * _DAY, 3)
             return self._in_zone(datetime.fromtimestamp(seconds, UTC).replace(tzinfo=None))
-        return parse_time(number / _PER_SECOND[self._unit])
+        return parse_time(number / _PER_SECOND[unit])
 
     def _from_date(self, text: str, line: int) -> float:
         try:

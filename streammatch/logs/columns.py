@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -34,12 +35,12 @@ class Binding:
     constants: dict[str, Any] = field(default_factory=dict)
     id_suffix: str = ""
 
-    @property
+    @cached_property
     def cancels(self) -> bool:
         return bool(self.constants.get("type") == "cancel")
 
     def cells(self, name: str, row: list[str]) -> list[str]:
-        return [row[column] for column in self.columns[name]]
+        return list(map(row.__getitem__, self.columns[name]))
 
     def skips(self, row: list[str]) -> bool:
         """Most requests are never cancelled, so a blank time of cancelling is no fault."""

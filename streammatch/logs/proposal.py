@@ -142,6 +142,11 @@ def _as_requests(columns: list[_Column]) -> _Proposal | None:
         proposal.defaults += _costs("euclidean")
     else:
         proposal.defaults += _costs("point")
+    if location and not position and location.mostly(lambda cell: cell[0] not in "[{"):
+        proposal.defaults += [
+            "# If the locations are names of places, give their distances as the metric:",
+            '# metric = { kind = "graph", file = "edges.csv" }',
+        ]
     if any(heading_key(str(name)) != key and not _is_nested(name) for key, name in event.items()):
         if "type" in by_key and "cancel" in by_key["type"].values:
             event["type"] = by_key["type"].name

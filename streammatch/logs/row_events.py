@@ -17,7 +17,6 @@ from streammatch.logs.batch import Batch
 from streammatch.logs.clock import Clock, check_unit
 from streammatch.logs.columns import Binding
 from streammatch.logs.rows import ObjectRows, TableRows
-from streammatch.times import is_numeric
 
 if TYPE_CHECKING:
     from streammatch.config.models import Config, PoolSettings
@@ -97,8 +96,8 @@ class RowEvents:
             fields["id"] = f"row{row_number}{binding.id_suffix}"
         name = ""
         try:
-            for name in binding.columns:
-                cells = binding.cells(name, row)
+            for name, columns in binding.columns.items():
+                cells = [row[columns[0]]] if len(columns) == 1 else binding.cells(name, row)
                 text = "".join(cells)
                 if len(text) > MAX_EVENT_BYTES:
                     raise EventError("too_large", f"over {MAX_EVENT_BYTES} characters")
@@ -152,15 +151,20 @@ class RowEvents:
         return self._pools.get(str(fields.get("pool", DEFAULT_POOL)), self._defaults)
 
     def _seconds(self, cells: list[str], line: int) -> float:
-        text = convert.moment(cells)
+        text = cells[0] if len(cells) == 1 else convert.moment(cells)
         if "E+" in text and _ROUNDED.fullmatch(text):
             self._file.note("times written like 1.70671E+12 may have been rounded by a spreadsheet")
-        if ":" in text or not (is_numeric(text) or is_number(text)):
+        if ":" in text:
             return self._clock.read(text, line)
         try:
-            return self._clock.read(self._numbers.parse(text), line)
+            number = self._numbers.parse(text)
         except AmbiguousNumberError as error:
             raise self._file.error(f"{error} in [log]", line) from None
+        except ValueError:
+            if is_number(text):
+                raise
+            return self._clock.read(text, line)
+        return self._clock.read(number, line)
 
     def _cells_of(self, names: tuple[str, ...]) -> Iterator[tuple[int, list[str]]]:
         columns = {

@@ -7,6 +7,7 @@ from random import Random
 from typing import TypeVar
 
 from streammatch.config.costs import MetricTable
+from streammatch.errors import ConfigError, InputError
 
 T = TypeVar("T")
 
@@ -41,7 +42,10 @@ def places(rng: Random, metric: MetricTable, kind: str, uniform: bool) -> Callab
 
     from streammatch.costs.finite import FiniteMetric
 
-    finite = metric.build()
+    try:
+        finite = metric.build()
+    except InputError as error:
+        raise ConfigError(f"metric: {error}") from None
     assert isinstance(finite, FiniteMetric)
     names = rng.sample(finite.names, len(finite.names))
     return (lambda: rng.choice(names)) if uniform else skewed_choice(rng, names)
