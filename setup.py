@@ -23,6 +23,7 @@ COMPILED = [
     "strategies/base.py",
     "strategies/index.py",
     "strategies/immediate.py",
+    "strategies/adaptive/[a-z]*.py",
     "strategies/counters/[a-z]*.py",
     "matcher/engine.py",
     "matcher/memory.py",

@@ -1,0 +1,1 @@
+"""Pair two requests when that is cheaper than what they can expect to pay by waiting."""

@@ -1,0 +1,86 @@
+"""Holds a newcomer briefly before it is spent on a request that has waited long.
+
+Under a concave delay an old request waits almost for free. If newcomers come as twins, pairing the
+first with the old one makes the second start the dear part of a wait, over and over: the paper's
+trap. The guard notices that regret, learns how soon the twin came, and holds the next newcomer
+that long. Holds are paid from a budget that only regret fills, so ordinary traffic pays next to
+nothing.
+"""
+
+from typing import Any, Final
+
+from streammatch.costs.metrics import Point
+from streammatch.strategies.base import Arena, Request
+
+_MARGIN: Final = 3.0  # a hold lasts this many of the gaps that it was learned from
+_WORTHWHILE: Final = 1.5  # a regret counts if it is this many times the cost of avoiding it
+_SHARE: Final = 0.25  # of each regret, for the budget
+
+
+class Guard:
+    """It watches the latest newcomer that chose an older partner."""
+
+    def __init__(self, pool: Arena) -> None:
+        self._pool = pool
+        self._hold = 0.0
+        self._budget = 0.0
+        self._point: Point | None = None
+        self._side = 0
+        self._time = 0.0
+        self._distance = 0.0
+        self._at_stake = 0.0
+        self._charged = 0.0
+
+    def hold_for(self, newcomer: Request, partner: Request, distance: float, now: float) -> float:
+        """How long the newcomer must wait before it takes this partner; usually 0."""
+        age = now - partner.since
+        if age <= self._hold:
+            return 0.0
+        delay = self._pool.delay
+        self._point, self._side, self._time = newcomer.point, newcomer.side, now
+        self._distance, self._charged = distance, 0.0
+        # How much dearer the partner's wait was than as long a wait again would be.
+        self._at_stake = 2 * delay.cost(age) - delay.cost(2 * age)
+        if self._hold == 0 or now + self._hold >= min(newcomer.due, partner.due):
+            return 0.0
+        cost = delay.cost(self._hold)
+        if cost > min(self._budget, 2 * self._at_stake):
+            return 0.0
+        self._budget -= cost
+        self._charged = cost
+        return self._hold
+
+    def learn(self, arrival: Request, now: float, instant: float) -> None:
+        """See whether this arrival is the twin of the watched newcomer."""
+        pool, point = self._pool, self._point
+        if point is None or (pool.two_sided and arrival.side == self._side):
+            return
+        gap = now - self._time
+        cost = pool.delay.cost(gap)
+        if self._at_stake <= _WORTHWHILE * cost:
+            self._point = None
+            return
+        detour = pool.metric.weight * pool.metric.distance(point, arrival.point) - self._distance
+        regret = self._at_stake - max(0.0, detour)
+        if regret <= _WORTHWHILE * cost:
+            return
+        self._point = None
+        if gap < self._hold:
+            self._budget += self._charged
+        if self._budget < 2 * regret:
+            self._budget += _SHARE * (regret - cost)
+        hold = max(_MARGIN * gap, instant)
+        self._hold = max(hold, self._hold) if self._charged > 0 else hold
+
+    def snapshot(self) -> list[Any]:
+        point = self._point
+        return [
+            [] if point is None else [self._pool.metric.location(point)],
+            self._side,
+            [self._hold, self._budget, self._time, self._distance, self._at_stake, self._charged],
+        ]
+
+    def restore(self, state: list[Any]) -> None:
+        locations, self._side, saved = state
+        self._point = self._pool.metric.locate(locations[0]) if locations else None
+        self._hold, self._budget, self._time, self._distance, self._at_stake, self._charged = saved

@@ -1,0 +1,270 @@
+"""Where requests come: a bounded map of places, each standing for the arrivals near it.
+
+A place is as wide as a fraction of what waiting costs there, so the map is fine in a crowd and
+coarse among rare locations. It asks the metric for distances only, and so works on every metric.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Final
+
+from streammatch.costs.metrics import Point
+from streammatch.strategies.adaptive.traffic import Traffic
+from streammatch.strategies.base import Arena, Request
+from streammatch.timers import NEVER, Timer
+
+MAX_PLACES: Final = 128
+_MAX_LINKS: Final = 20
+_WIDTH: Final = 0.3  # of the expected cost of waiting
+_CHURN: Final = 0.06  # the share of arrivals that may found a place on a full map
+_GRAIN_STEP: Final = 0.02
+_MUTUAL: Final = 1.5  # two arrivals' distance from each other, over that from their place
+
+
+class Waiter(Timer):
+    """A waiting request. It is `due` for its next review."""
+
+    def __init__(self, request: Request, place: Place) -> None:
+        super().__init__(request.order)
+        self.request = request
+        self.place = place
+        self.listed = False  # at its place, and in the index
+        self.value = 0.0  # as last appraised
+        self.chance = 0.0  # acceptable partners a second, as last appraised
+        self.held_until = -NEVER
+        self.overdue_after = 0  # arrivals
+
+
+class Link:
+    """A place whose arrivals could be partners. It is `wanted` if those who wait would take one."""
+
+    def __init__(self, place: Place, distance: float) -> None:
+        self.place = place
+        self.distance = distance
+        self.wanted = False
+        self.net = 0.0  # scratch: the distance less the partner's price
+
+
+class Place:
+    """`claims` counts the waiters, at all places, whose links to this one are wanted."""
+
+    def __init__(self, point: Point, side: int) -> None:
+        self.point = point
+        self.side = side
+        self.links: list[Link] = []
+        self.brief = 0.0  # its arrivals, as each memory weighs them
+        self.long = 0.0
+        self.visits = 0
+        self.spread = 0.0  # their mean distance from `point`
+        self.gap = NEVER  # to the nearest place of its side, roughly
+        self.life = NEVER  # the latest arrival's ttl
+        self.price = 0.0  # what an arrival here can expect to pay
+        self.wait_cost = 0.0  # the part of that which is its own delay
+        self.last_resort = 0.0  # what it can expect to pay when little time is left
+        self.waiting = 0
+        self.claims = 0
+        self.waiters: list[Waiter] = []  # oldest first; some may have left, but not the last
+
+    def enlist(self, waiter: Waiter) -> None:
+        waiter.listed = True
+        self.waiters.append(waiter)
+        self.recount(1)
+
+    def delist(self, waiter: Waiter) -> None:
+        waiter.listed = False
+        self.recount(-1)
+        waiters = self.waiters
+        while waiters and not waiters[-1].listed:
+            waiters.pop()
+        if len(waiters) > 2 * self.waiting + 8:
+            self.waiters = [other for other in waiters if other.listed]
+
+    def recount(self, change: int) -> None:
+        self.waiting += change
+        for link in self.links:
+            if link.wanted:
+                link.place.claims += change
+
+    def want(self, value: float) -> None:
+        """Claim the arrivals that would suit a waiter of this value."""
+        for link in self.links:
+            wanted = link.distance - link.place.price < value
+            if wanted != link.wanted:
+                link.wanted = wanted
+                link.place.claims += self.waiting if wanted else -self.waiting
+
+    def offer(self, place: Place, distance: float) -> None:
+        """Link to the place if it is among the nearest."""
+        if len(self.links) >= _MAX_LINKS:
+            farthest = self.links[0]
+            for link in self.links:
+                if link.distance > farthest.distance:
+                    farthest = link
+            if farthest.distance <= distance:
+                return
+            self.unlink(farthest.place)
+        self.links.append(Link(place, distance))
+
+    def unlink(self, place: Place) -> None:
+        for position, link in enumerate(self.links):
+            if link.place is place:
+                if link.wanted:
+                    place.claims -= self.waiting
+                del self.links[position]
+                return
+
+
+class Places:
+    """The map. Each side has places of its own, linked to the nearest ones of its partners."""
+
+    def __init__(self, pool: Arena, traffic: Traffic) -> None:
+        self._pool = pool
+        self._traffic = traffic
+        self._sides: list[list[Place]] = [[], []]
+        self._capacity = MAX_PLACES // 2 if pool.two_sided else MAX_PLACES
+        self._grain = [0.0, 0.0]  # the least width of a place, which keeps a full map steady
+        self._turn = 0
+        self._distance = 0.0  # to the place that `_nearest` found
+
+    def size(self) -> int:
+        return len(self._sides[0]) + len(self._sides[1])
+
+    def next_in_turn(self) -> Place:
+        self._turn = (self._turn + 1) % self.size()
+        first = self._sides[0]
+        return (
+            first[self._turn]
+            if self._turn < len(first)
+            else self._sides[1][self._turn - len(first)]
+        )
+
+    def visit(self, request: Request, life: float) -> Place:
+        """Count the arrival at its place, which is founded if none is near."""
+        traffic, side = self._traffic, request.side
+        place = self._nearest(request.point, side, None)
+        offset = self._distance
+        if place is None or self._is_new_ground(place, offset):
+            place, offset = self._found(request.point, side), 0.0
+        traffic.weigh(place.brief, place.long)
+        place.brief += traffic.brief_unit
+        place.long += traffic.long_unit
+        place.life = life
+        place.visits = min(place.visits + 1, 8)
+        place.spread += (offset - place.spread) / place.visits
+        if not self._pool.two_sided:
+            for link in place.links:
+                if link.place is place:
+                    link.distance = _MUTUAL * place.spread
+                    break
+        if traffic.is_heavy():
+            for other in self._all():
+                other.brief /= traffic.brief_unit
+                other.long /= traffic.long_unit
+            traffic.lighten()
+        return place
+
+    def numbers(self) -> dict[Place, int]:
+        """Each place's position in the snapshot."""
+        return {place: number for number, place in enumerate(self._all())}
+
+    def snapshot(self) -> list[Any]:
+        numbers = self.numbers()
+        saved = [
+            [
+                [self._pool.metric.location(p.point), p.side, p.visits],
+                [p.brief, p.long, p.spread, p.gap, p.life, p.price, p.wait_cost, p.last_resort],
+                [[numbers[link.place], link.distance, link.wanted] for link in p.links],
+            ]
+            for p in numbers
+        ]
+        return [self._turn, list(self._grain), saved]
+
+    def restore(self, state: list[Any]) -> list[Place]:
+        """Returns the places by number, with nobody waiting at them yet."""
+        self._turn, grain, saved = state
+        self._grain = list(grain)
+        for (location, side, visits), figures, _ in saved:
+            p = Place(self._pool.metric.locate(location), side)
+            p.visits = visits
+            p.brief, p.long, p.spread, p.gap, p.life, p.price, p.wait_cost, p.last_resort = figures
+            self._sides[side].append(p)
+        places = self._all()
+        for place, (_, _, links) in zip(places, saved, strict=True):
+            for number, distance, wanted in links:
+                link = Link(places[number], distance)
+                link.wanted = wanted
+                place.links.append(link)
+        return places
+
+    def _all(self) -> list[Place]:
+        return self._sides[0] + self._sides[1]
+
+    def _partners(self, side: int) -> list[Place]:
+        return self._sides[1 - side if self._pool.two_sided else 0]
+
+    def _nearest(self, point: Point, side: int, but: Place | None) -> Place | None:
+        metric = self._pool.metric
+        nearest: Place | None = None
+        least = NEVER
+        for place in self._sides[side]:
+            distance = metric.distance(place.point, point)
+            if distance < least and place is not but:
+                nearest, least = place, distance
+        self._distance = NEVER if nearest is None else metric.weight * least
+        return nearest
+
+    def _is_new_ground(self, nearest: Place, distance: float) -> bool:
+        side = nearest.side
+        grain = self._grain[side]
+        new = distance > max(grain, _WIDTH * nearest.wait_cost)
+        if len(self._sides[side]) >= self._capacity:
+            if new:
+                grain = max(grain, 0.1 * min(distance, nearest.gap))
+            self._grain[side] = grain * (1 + _GRAIN_STEP * (float(new) - _CHURN))
+        return new
+
+    def _found(self, point: Point, side: int) -> Place:
+        if len(self._sides[side]) >= self._capacity:
+            self._merge_away(min(self._sides[side], key=self._importance))
+        place = Place(point, side)
+        neighbour = self._nearest(point, side, None)
+        if neighbour is not None:
+            place.price, place.gap = neighbour.price, self._distance
+            neighbour.gap = min(neighbour.gap, self._distance)
+        metric = self._pool.metric
+        links = [] if self._pool.two_sided else [Link(place, 0.0)]
+        for other in self._partners(side):
+            distance = metric.weight * metric.distance(other.point, point)
+            other.offer(place, distance)
+            links.append(Link(other, distance))
+        links.sort(key=lambda link: link.distance)
+        place.links = links[:_MAX_LINKS]
+        self._sides[side].append(place)
+        return place
+
+    def _importance(self, place: Place) -> float:
+        """How far a merger would move how many; so a remote place outlasts one in a crowd."""
+        traffic = self._traffic
+        weight = place.brief / traffic.brief_unit + place.long / traffic.long_unit / 8
+        return (weight + place.waiting) * place.gap
+
+    def _merge_away(self, place: Place) -> None:
+        self._sides[place.side].remove(place)
+        heir = self._nearest(place.point, place.side, None)
+        assert heir is not None
+        heir.brief += place.brief
+        heir.long += place.long
+        self._nearest(heir.point, heir.side, heir)
+        heir.gap = self._distance
+        if place.waiting:
+            moved = [waiter for waiter in place.waiters if waiter.listed]
+            for waiter in moved:
+                waiter.place = heir
+            heir.waiters.extend(moved)
+            # Only the last matters: it is the newest, as after a restore.
+            heir.waiters.sort(key=lambda waiter: waiter.order)
+            heir.recount(len(moved))
+            place.recount(-len(moved))
+        for other in self._partners(place.side):
+            other.unlink(place)
+        place.links = []

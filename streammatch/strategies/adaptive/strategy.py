@@ -1,0 +1,309 @@
+"""Pair two requests when their distance is below the sum of their values.
+
+A request is reviewed when it arrives, then at doubling waits, and ever more often as its ttl nears.
+Of any two that may pair, at least one has a review ahead; a request without partners has none.
+Requests that arrive at one moment are matched together, an instant later.
+"""
+
+import math
+from typing import Any, Final
+
+from streammatch.strategies.adaptive.guard import Guard
+from streammatch.strategies.adaptive.places import Places, Waiter
+from streammatch.strategies.adaptive.traffic import Traffic
+from streammatch.strategies.adaptive.values import Appraiser, life_of
+from streammatch.strategies.base import Arena, Request, Strategy
+from streammatch.strategies.index import Index, Neighbour
+from streammatch.strategies.matching.blossom import Solver
+from streammatch.timers import NEVER, TimerHeap
+
+_IN_VIEW: Final = 4
+_IN_VIEW_OF_BURST: Final = 12
+_LARGEST_BURST: Final = 1024
+_REPRICED: Final = 3  # other places, at each arrival
+_PATIENCE: Final = 256  # memories' worth of arrivals, for a request without a ttl
+_LAST_STRETCH: Final = 0.025  # of a ttl; in it there is only the review at the very end
+
+_FORMAT: Final = 1
+
+
+class Adaptive(Strategy):
+    """Learns where and how fast partners come from the pool's own past. It has no options."""
+
+    def __init__(self, pool: Arena) -> None:
+        super().__init__(pool)
+        self._traffic = Traffic(pool)
+        self._places = Places(pool, self._traffic)
+        self._appraiser = Appraiser(pool, self._traffic)
+        self._guard = Guard(pool)
+        self._index = Index(pool)
+        self._reviews = TimerHeap()
+        self._listed = [0, 0]
+        self._burst: list[Waiter] = []
+        self._burst_due = NEVER
+
+    def add(self, request: Request, now: float) -> None:
+        traffic, places = self._traffic, self._places
+        life = life_of(request, self.pool)
+        traffic.count(now, life)
+        waiter = Waiter(request, places.visit(request, life))
+        waiter.overdue_after = traffic.arrivals + _PATIENCE * int(traffic.memory())
+        request.slot = waiter
+        traffic.look(now)
+        self._appraiser.reprice(waiter.place)
+        for _ in range(min(_REPRICED, places.size() - 1)):
+            self._appraiser.reprice(places.next_in_turn())
+        self._guard.learn(request, now, _instant(now))
+
+        # With one place to a side there is nothing to gain by looking at a burst as a whole.
+        if traffic.comes_in_bursts() and places.size() > (2 if self.pool.two_sided else 1):
+            self._gather(waiter, now)
+        else:
+            self._review(waiter, now, True)
+
+    def remove(self, request: Request, now: float) -> None:
+        self._release(request.slot)
+
+    def reconsider(self, request: Request, now: float) -> None:
+        self._traffic.look(now)
+        self._review(request.slot, now, False)
+
+    def next_deadline(self) -> float:
+        return min(self._burst_due, self._reviews.due)
+
+    def wake(self, now: float) -> None:
+        self._traffic.look(now)
+        if self._burst_due <= now:
+            self._settle_burst(now)
+        else:
+            waiter = self._reviews.first()
+            assert isinstance(waiter, Waiter)
+            self._review(waiter, now, False)
+
+    def snapshot(self) -> Any:
+        numbers = self._places.numbers()
+        waiters: list[Waiter] = [request.slot for request in self.pool.waiting.values()]
+        return [
+            _FORMAT,
+            self._traffic.snapshot(),
+            self._places.snapshot(),
+            self._guard.snapshot(),
+            [[numbers[w.place], w.due, w.value, w.held_until, w.overdue_after] for w in waiters],
+            [waiter.request.id for waiter in self._burst if waiter.listed],
+            self._burst_due,
+        ]
+
+    def restore(self, state: Any, now: float) -> None:
+        version, traffic, places, guard, waiters, burst, self._burst_due = state
+        if version != _FORMAT:
+            raise ValueError(f"the state has format {version}, not {_FORMAT}")
+        self._traffic.restore(traffic)
+        self._guard.restore(guard)
+        numbered = self._places.restore(places)
+        for request, saved in zip(self.pool.waiting.values(), waiters, strict=True):
+            waiter = request.slot = Waiter(request, numbered[saved[0]])
+            due, waiter.value, waiter.held_until, waiter.overdue_after = saved[1:]
+            waiter.place.enlist(waiter)
+            self._listed[request.side] += 1
+            self._reviews.schedule(waiter, due)
+        self._index.add_waiting()
+        self._burst = [self.pool.waiting[id].slot for id in burst]
+
+    def explain(self, request: Request, now: float) -> str:
+        waiter: Waiter = request.slot
+        if waiter.held_until > now:
+            return f"is held for {waiter.held_until - now:.3g} s more, in case a twin arrives"
+        found = self._index.nearest(request)
+        if not found:
+            return "waits for an arrival that it may pair with"
+        other: Waiter = found[0].request.slot
+        return (
+            f"waits for a better partner: the nearest is {found[0].distance:.3g} away, "
+            f"and the two expect to pay {max(0.0, waiter.value + other.value):.3g} by waiting"
+        )
+
+    def _review(self, waiter: Waiter, now: float, is_new: bool) -> None:
+        """Pair it with the partner that gains most, or plan its next review."""
+        request = waiter.request
+        if waiter.held_until > now:
+            self._reviews.schedule(waiter, waiter.held_until)
+            return
+        value = self._appraiser.appraise(waiter, now)
+        found = self._partners(request, _IN_VIEW)
+        if not found:
+            self._keep(waiter, NEVER)
+            return
+        best: Neighbour | None = None
+        most = -NEVER
+        for neighbour in found:
+            other: Waiter = neighbour.request.slot
+            gain = value + self._appraiser.appraise(other, now) - neighbour.distance
+            # Nobody can come nearer than 0, whatever the estimates say.
+            worthwhile = gain > 0 or neighbour.distance == 0
+            if worthwhile and gain > most and (is_new or other.held_until <= now):
+                best, most = neighbour, gain
+        if best is None:
+            self._wait_or_give_in(waiter, found, now)
+            return
+        hold = self._guard.hold_for(request, best.request, best.distance, now) if is_new else 0.0
+        if hold > 0:
+            waiter.held_until = now + hold
+            self._keep(waiter, waiter.held_until)
+        else:
+            saved = max(0.0, most)
+            self._pair(waiter, best.request.slot, f"an expected {saved:.3g} cheaper than waiting")
+
+    def _wait_or_give_in(self, waiter: Waiter, found: list[Neighbour], now: float) -> None:
+        """The forecast says to wait. That holds unless it has failed, or rests on too little."""
+        traffic, request, nearest = self._traffic, waiter.request, found[0]
+        overdue = traffic.has_stopped(now) or traffic.arrivals > waiter.overdue_after
+        if overdue and request.due == NEVER:
+            self._pair(waiter, nearest.request.slot, "the nearest partner, as no better one came")
+            return
+        due = self._next_review(waiter, now)
+        if not traffic.is_known(now):
+            due = self._last_chance(request, nearest, now, due)
+            if due <= now:
+                self._pair(waiter, nearest.request.slot, "cheaper than letting both expire")
+                return
+        self._keep(waiter, due)
+        for neighbour in found:
+            other: Waiter = neighbour.request.slot
+            if other.due == NEVER:
+                self._reviews.schedule(other, self._next_review(other, now))
+
+    def _last_chance(self, request: Request, other: Neighbour, now: float, due: float) -> float:
+        """Bring a review forward, so that the two pair once waiting has eaten half their saving."""
+        if self._saving(request, other, now) <= 0:
+            return due
+        if due == NEVER:
+            return now
+        at_first = self._saving(request, other, max(request.entered, other.request.entered))
+        if at_first == NEVER:
+            return due
+        if self._saving(request, other, now) <= at_first / 2:
+            return now
+        step = due - now
+        while self._saving(request, other, now + step) < at_first / 4:
+            step /= 2
+        return min(due, now + step)
+
+    def _saving(self, request: Request, other: Neighbour, time: float) -> float:
+        """How much cheaper it is to pair the two at `time` than to let both expire."""
+        expiring = self._appraiser.cost_of_expiring
+        return expiring(request, time) + expiring(other.request, time) - other.distance
+
+    def _next_review(self, waiter: Waiter, now: float) -> float:
+        request, instant = waiter.request, _instant(now)
+        step = self._traffic.lull()
+        if waiter.chance * step > 0.5:
+            step = 0.5 / waiter.chance
+        step = max(max(step, now - request.entered), instant)
+        if request.due == NEVER:
+            return now + step
+        left = request.due - now
+        last = request.due - _instant(request.due)
+        if left > _LAST_STRETCH * (request.due - request.since):
+            last = min(last, now + min(step, 0.75 * left))
+        return last if last > now else NEVER
+
+    def _partners(self, request: Request, count: int) -> list[Neighbour]:
+        """The nearest, and the newest beside them: ties go to the oldest, who wait most cheaply."""
+        found = self._index.nearest(request, count)
+        if len(found) == count:
+            nearest: Waiter = found[0].request.slot
+            newest = nearest.place.waiters[-1].request
+            distance = self.pool.distance(request, newest)
+            unseen = distance > found[-1].distance or (
+                distance == found[-1].distance and newest.order > found[-1].request.order
+            )
+            if unseen and self.pool.may_pair(request, newest):
+                found.append(Neighbour(newest, distance))
+        return found
+
+    def _gather(self, waiter: Waiter, now: float) -> None:
+        self._appraiser.appraise(waiter, now)
+        self._keep(waiter, NEVER)
+        if self._has_both_sides():
+            self._burst.append(waiter)
+            self._burst_due = min(self._burst_due, now + _instant(now))
+            if len(self._burst) >= _LARGEST_BURST:
+                self._settle_burst(now)
+
+    def _settle_burst(self, now: float) -> None:
+        burst = [waiter for waiter in self._burst if waiter.listed]
+        self._burst, self._burst_due = [], NEVER
+        if len(burst) > 1:
+            for a, b in self._best_matching(burst, now):
+                self._pair(a, b, "part of the cheapest matching of a burst of arrivals")
+        # In a crowd, all the partners that a request had in view may have gone to others.
+        for waiter in burst:
+            if waiter.listed:
+                self._review(waiter, now, len(burst) == 1)
+
+    def _best_matching(self, burst: list[Waiter], now: float) -> list[tuple[Waiter, Waiter]]:
+        """The pairs whose gains have the greatest sum."""
+        vertices: dict[Waiter, int] = {}
+        gains: dict[tuple[int, int], float] = {}
+        for waiter in burst:
+            v = self._vertex(waiter, vertices, now)
+            for neighbour in self._partners(waiter.request, _IN_VIEW_OF_BURST):
+                other: Waiter = neighbour.request.slot
+                w = self._vertex(other, vertices, now)
+                gain = waiter.value + other.value - neighbour.distance
+                if gain > 0:
+                    gains[min(v, w), max(v, w)] = gain
+        if not gains:
+            return []
+        most = max(gains.values())
+        solver = Solver(len(vertices))
+        for (v, w), gain in gains.items():
+            solver.add_edge(v, w, most - gain)
+        solver.run([most / 2] * len(vertices), lambda: False)
+        waiters = list(vertices)
+        return [(waiters[v], waiters[w]) for v, w in solver.forest.take_pairs()]
+
+    def _vertex(self, waiter: Waiter, vertices: dict[Waiter, int], now: float) -> int:
+        if waiter not in vertices:
+            vertices[waiter] = len(vertices)
+            self._appraiser.appraise(waiter, now)
+        return vertices[waiter]
+
+    def _keep(self, waiter: Waiter, due: float) -> None:
+        if not waiter.listed:
+            waiter.place.enlist(waiter)
+            self._index.add(waiter.request)
+            self._listed[waiter.request.side] += 1
+        if self.pool.two_sided:
+            waiter.place.want(waiter.value)
+        self._reviews.schedule(waiter, due)
+
+    def _pair(self, a: Waiter, b: Waiter, reason: str) -> None:
+        self._release(a)
+        self._release(b)
+        self.pool.pair(a.request, b.request, reason)
+
+    def _release(self, waiter: Waiter) -> None:
+        waiter.request.slot = None
+        if not waiter.listed:
+            return
+        waiter.place.delist(waiter)
+        self._index.remove(waiter.request)
+        self._listed[waiter.request.side] -= 1
+        reviews = self._reviews
+        reviews.remove(waiter)
+        if not self._has_both_sides():
+            self._burst.clear()
+            self._burst_due = NEVER
+            while reviews.due != NEVER:
+                reviews.schedule(reviews.first(), NEVER)
+
+    def _has_both_sides(self) -> bool:
+        if self.pool.two_sided:
+            return self._listed[0] > 0 and self._listed[1] > 0
+        return self._listed[0] > 1
+
+
+def _instant(now: float) -> float:
+    """A time too short to matter, which still tells on the clock."""
+    return max(1e-6, math.fabs(now) * 5e-16)

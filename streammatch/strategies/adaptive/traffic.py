@@ -1,0 +1,149 @@
+"""How fast requests come to a pool, and how far its past can be trusted.
+
+Arrivals are remembered twice: briefly, to follow a rush hour, and for long, to know rare locations.
+Nothing decays in place. Each arrival weighs a little more than the one before instead.
+"""
+
+from typing import Any, Final
+
+from streammatch.strategies.base import Arena
+from streammatch.timers import NEVER
+
+_FEWEST_REMEMBERED: Final = 40.0
+_LONG_MEMORY: Final = 8.0  # times the brief one, at least
+_LONG_MEMORY_LIVES: Final = 4.0  # and at least this many ttls
+_LEARNING_RATE: Final = 0.03
+_LULL: Final = 8.0  # usual gaps
+_ENOUGH_ARRIVALS: Final = 8
+_BURST: Final = 4  # arrivals at one moment
+_BURST_MEMORY: Final = 16  # moments
+_HEAVY: Final = 1e60
+# A pattern that has held for t seconds ends at about the rate 1 / t.
+_END_OF_TRAFFIC: Final = 0.7
+_END_OF_PATTERN: Final = 0.25
+
+
+class Traffic:
+    """The record of arrivals. `look` turns it into the forecast for a moment."""
+
+    def __init__(self, pool: Arena) -> None:
+        self._pool = pool
+        self._guessed_gap = 1.0 if pool.ttl == NEVER else pool.ttl / 8  # until one is seen
+        self.arrivals = 0
+        self._since_lull = 0
+        self._at_this_moment = 0
+        self._burst_credit = 0
+        self._first = 0.0
+        self._last = 0.0
+        self._crowd = 0.0  # the mean number waiting
+        self._gaps = 0.0  # fading count, sum and sum of squares
+        self._gap_sum = 0.0
+        self._gap_squares = 0.0
+        self.brief_unit = 1.0  # what the latest arrival weighs
+        self.long_unit = 1.0
+        self._brief_total = 0.0
+        self._long_total = 0.0
+        self._trust = 0.5  # in the brief memory, as against the long one
+
+        self.brief_rate = 0.0  # arrivals a second, for each unit of weight
+        self.long_rate = 0.0
+        self.lag = 0.0  # seconds before arrivals can be expected again
+        self.upset = 0.0  # the rate at which the forecast stops holding
+        self.horizon = 0.0  # how far ahead a request without a ttl looks
+
+    def memory(self) -> float:
+        """The length of the brief memory, in arrivals: it spans a few waits."""
+        return _FEWEST_REMEMBERED + 2 * self._crowd
+
+    def lull(self) -> float:
+        """A silence this long means that the traffic has stopped."""
+        return _LULL * self._usual_gap()
+
+    def has_stopped(self, now: float) -> bool:
+        return now - self._last >= self.lull()
+
+    def is_known(self, now: float) -> bool:
+        """Whether enough has been seen lately to gamble on a forecast."""
+        return self._since_lull >= _ENOUGH_ARRIVALS and not self.has_stopped(now)
+
+    def comes_in_bursts(self) -> bool:
+        return self._burst_credit > 0
+
+    def count(self, now: float, life: float) -> None:
+        """Note the time of an arrival that may wait `life` seconds."""
+        if self.arrivals == 0:
+            self._first = self._last = now
+        self.arrivals += 1
+        self._since_lull = 1 if self.has_stopped(now) else self._since_lull + 1
+        # One quiet night must not pass for the pace of the morning.
+        gap = min(now - self._last, max(self.lull(), life))
+        self._last = now
+        if gap > 0:
+            self._at_this_moment = 0
+            self._burst_credit = max(0, self._burst_credit - 1)
+        self._at_this_moment += 1
+        if self._at_this_moment >= _BURST:
+            self._burst_credit = _BURST_MEMORY
+
+        others = len(self._pool.waiting) - 1
+        self._crowd += (others - self._crowd) * max(1 / _FEWEST_REMEMBERED, 1 / self.arrivals)
+        memory = self.memory()
+        fade = 1 - 1 / (memory + self._crowd)
+        self._gaps = self._gaps * fade + 1
+        self._gap_sum = self._gap_sum * fade + gap
+        self._gap_squares = self._gap_squares * fade + gap * gap
+        long_memory = max(_LONG_MEMORY * memory, _LONG_MEMORY_LIVES * life * self._rate(now))
+        self.brief_unit /= 1 - 1 / memory
+        self.long_unit /= 1 - 1 / long_memory
+
+    def weigh(self, brief: float, long: float) -> None:
+        """Add the arrival, trusting more the memory that gave its place the greater share."""
+        if long > 0:
+            by_brief = self._trust * brief / self._brief_total
+            by_long = (1 - self._trust) * long / self._long_total
+            self._trust += _LEARNING_RATE * (by_brief / (by_brief + by_long) - self._trust)
+            self._trust = min(0.98, max(0.02, self._trust))
+        self._brief_total += self.brief_unit
+        self._long_total += self.long_unit
+
+    def is_heavy(self) -> bool:
+        """Whether it is time to divide all weights by their units, and to call `lighten`."""
+        return self.brief_unit > _HEAVY
+
+    def lighten(self) -> None:
+        self._brief_total /= self.brief_unit
+        self._long_total /= self.long_unit
+        self.brief_unit = self.long_unit = 1.0
+
+    def look(self, now: float) -> None:
+        rate = self._rate(now)
+        self.brief_rate = rate * self._trust / self._brief_total
+        self.long_rate = rate * (1 - self._trust) / self._long_total
+        self.lag = max(0.0, now - self._last - 2 * self._usual_gap())
+        self.horizon = now - self._first + self._usual_gap()
+        if self._pool.two_sided:  # one-sided requests can always fall back on each other
+            briefness = self._trust + (1 - self._trust) / _LONG_MEMORY
+            self.upset = (
+                _END_OF_TRAFFIC / self.horizon + _END_OF_PATTERN * briefness * rate / self.memory()
+            )
+
+    def snapshot(self) -> list[Any]:
+        return [
+            [self.arrivals, self._since_lull, self._at_this_moment, self._burst_credit],
+            [self._first, self._last, self._crowd, self._gaps, self._gap_sum, self._gap_squares],
+            [self.brief_unit, self.long_unit, self._brief_total, self._long_total, self._trust],
+        ]
+
+    def restore(self, state: list[Any]) -> None:
+        counts, pace, weights = state
+        self.arrivals, self._since_lull, self._at_this_moment, self._burst_credit = counts
+        self._first, self._last, self._crowd, self._gaps, self._gap_sum, self._gap_squares = pace
+        self.brief_unit, self.long_unit, self._brief_total, self._long_total, self._trust = weights
+
+    def _rate(self, now: float) -> float:
+        span = self._gap_sum if self._gap_squares > 0 else self._guessed_gap
+        return self._gaps / (span + now - self._last)
+
+    def _usual_gap(self) -> float:
+        """The mean length of the gap around a random moment; a burst does not shorten it."""
+        return self._gap_squares / self._gap_sum if self._gap_squares > 0 else self._guessed_gap
