@@ -10,13 +10,16 @@ from streammatch.errors import ConfigError, quote, suggest
 from streammatch.strategies import options
 from streammatch.strategies.base import Strategy
 
-DEFAULT_STRATEGY = "counters"
+DEFAULT_STRATEGY = "adaptive"
 ENTRY_POINT_GROUP = "streammatch.strategies"
 
 # Imported on first use, since some need heavy libraries.
 _BUILT_IN: dict[str, tuple[str, type[BaseModel]]] = {
+    "adaptive": ("adaptive.strategy:Adaptive", options.Options),
     "counters": ("counters.strategy:Counters", options.CountersOptions),
     "immediate": ("immediate:Immediate", options.Options),
+    "batch": ("batch:Batch", options.BatchOptions),
+    "threshold": ("threshold:Threshold", options.ThresholdOptions),
 }
 
 

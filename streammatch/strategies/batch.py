@@ -1,0 +1,87 @@
+"""Pair in waves: on each multiple of `interval`, the best matching among the pairs within reach.
+
+The best matching is the one whose distances fall short of their reach by the most in total. A wave
+looks only at requests whose alarms have rung, so a crowd that cannot pair costs it nothing.
+"""
+
+import math
+
+from streammatch.strategies.base import Arena, Request
+from streammatch.strategies.matching.blossom import Solver
+from streammatch.strategies.options import DEFAULT_FACTOR
+from streammatch.strategies.widening import Widening, stake
+from streammatch.timers import NEVER
+
+
+def _default_interval(pool: Arena) -> float:
+    """A round number of seconds whose delay cost is slight beside the stake."""
+    seconds = min(0.002 * stake(pool) / pool.delay.slope(0.0), pool.ttl / 100, 10.0)
+    return max(0.001, float(f"{seconds:.1g}"))
+
+
+class Batch(Widening):
+    """Ride-hailing dispatch, and the waves of chess servers."""
+
+    def __init__(
+        self,
+        pool: Arena,
+        interval: float | None = None,
+        radius: float | None = None,
+        widen: float = DEFAULT_FACTOR,
+        max_wait: float | None = None,
+    ) -> None:
+        super().__init__(pool, radius, widen, max_wait)
+        self.interval = _default_interval(pool) if interval is None else interval
+
+    def add(self, request: Request, now: float) -> None:
+        self.hold(request)
+        if self.pool.has_both_sides():
+            self.set_alarm(request, self._wave_from(math.nextafter(now, NEVER)))
+
+    def wake(self, now: float) -> None:
+        seekers: list[Request] = []
+        while (request := self.take_due(now)) is not None:
+            seekers.append(request)
+        reason = f"the best matching of a wave, one every {self.interval:g} s"
+        for a, b in self._best_matching(seekers, now):
+            if self.pool.may_pair(a, b):  # an earlier pair of this wave may have begun a cool-down
+                self.pair(a, b, reason)
+        # In a crowd, all the partners that a seeker had in view may have gone to others.
+        for request in seekers:
+            if request.id in self.pool.waiting:
+                due = self.pair_or_plan(request, now)
+                if due != NEVER:
+                    self.set_alarm(request, self._wave_from(due))
+
+    def explain(self, request: Request, now: float) -> str:
+        return f"{super().explain(request, now)}; a wave comes every {self.interval:g} s"
+
+    def _wave_from(self, time: float) -> float:
+        """The first wave at or after `time`."""
+        count = math.floor(time / self.interval)
+        while count * self.interval < time:
+            count += 1
+        return count * self.interval
+
+    def _best_matching(self, seekers: list[Request], now: float) -> list[tuple[Request, Request]]:
+        vertices: dict[Request, int] = {}
+        edges: dict[tuple[int, int], float] = {}
+        for request in seekers:
+            for other in self.in_view(request):
+                if self.within_reach(request, other, now):
+                    v = vertices.setdefault(request, len(vertices))
+                    w = vertices.setdefault(other.request, len(vertices))
+                    edges[min(v, w), max(v, w)] = other.distance
+        requests = list(vertices)
+        if len(edges) <= 1:
+            return [(requests[v], requests[w]) for v, w in edges]
+        solver = Solver(len(requests))
+        for (v, w), distance in edges.items():
+            solver.add_edge(v, w, distance)
+        longest = max(edges.values())
+        solver.run([self._share_of_reach(r, longest, now) for r in requests], lambda: False)
+        return [(requests[v], requests[w]) for v, w in solver.forest.take_pairs()]
+
+    def _share_of_reach(self, request: Request, longest: float, now: float) -> float:
+        share = self.base / 2 + self.factor * self.pool.delay.cost(now - request.since)
+        return share + longest if now >= self.overdue_at(request) else share

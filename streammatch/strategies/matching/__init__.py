@@ -1,0 +1,1 @@
+"""Min-cost matching on a sparse graph, for `batch` and the offline optimum."""

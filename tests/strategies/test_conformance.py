@@ -1,0 +1,157 @@
+"""Every registered strategy passes the conformance suite, and the suite catches planted faults."""
+
+import itertools
+import os
+import subprocess
+import sys
+
+import msgspec
+import pytest
+
+from streammatch.config import build_specs, load_config
+from streammatch.events import Decision, Event
+from streammatch.strategies.immediate import Immediate
+from streammatch.strategies.registry import strategy_names
+from streammatch.testing import SCENARIOS, check_strategy
+from streammatch.testing.audit import audit
+from streammatch.timers import NEVER
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize("strategy", strategy_names())
+def test_conforms(strategy, scenario):
+    check_strategy(strategy, scenario, events=400 if scenario.startswith("line") else 70)
+
+
+DIGEST = """
+import pathlib, sys, zlib
+from streammatch.config import build_engine
+from streammatch.strategies.registry import strategy_names
+from streammatch.testing.scenarios import make_scenario
+
+scenario = make_scenario("line/one-sided/rules", 0, 300, pathlib.Path())
+for name in strategy_names():
+    engine = build_engine(scenario.config.with_strategy(name))
+    engine.feed(scenario.events, range(300))
+    engine.finish()
+    print(name, zlib.crc32(repr(engine.take()).encode()))
+print({"pytest", "hypothesis"} & set(sys.modules))
+"""
+
+
+def test_another_process_decides_alike_and_needs_no_test_library():
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", DIGEST], env=os.environ | {"PYTHONHASHSEED": seed}, text=True
+        )
+        for seed in "12"
+    )
+    assert first == second
+    assert first.endswith("set()\n")
+
+
+class Idle(Immediate):
+    def add(self, request, now):
+        self._index.add(request)
+
+
+class Restless(Idle):
+    due = 0.0
+
+    def wake(self, now):
+        self.due = now + 1000
+
+    def next_deadline(self):
+        return self.due if self.pool.waiting else NEVER
+
+
+class Polling(Immediate):
+    def next_deadline(self):
+        return 1e10
+
+
+class Lawless(Idle):
+    def add(self, request, now):
+        if len(self.pool.waiting) == 2:
+            self.pool.pair(*self.pool.waiting.values(), "first come")
+
+    def remove(self, request, now):
+        pass
+
+
+class Counting(Immediate):
+    """Puts a running number in each reason."""
+
+    def __init__(self, pool):
+        super().__init__(pool)
+        self.numbers = itertools.count()
+
+    def add(self, request, now):
+        for found in self._index.nearest(request):
+            self._index.remove(found.request)
+            return self.pool.pair(found.request, request, str(next(self.numbers)))
+        return self._index.add(request)
+
+
+class Sharing(Counting):
+    shared = itertools.count()
+
+    def __init__(self, pool):
+        super().__init__(pool)
+        self.numbers = self.shared
+
+
+class Nosy(Counting):
+    def explain(self, request, now):
+        return f"is asked about as number {next(self.numbers)}"
+
+
+class Unstorable(Immediate):
+    def snapshot(self):
+        return self
+
+
+class Unrestorable(Immediate):
+    def restore(self, state, now):
+        raise KeyError("level")
+
+
+@pytest.mark.parametrize(
+    ("strategy", "complaint"),
+    [
+        (Idle, "left waiting for ever"),
+        (Restless, "keeps waking"),
+        (Polling, "nobody waits"),
+        (Lawless, "the rules forbid"),
+        (Sharing, "a second run changes"),
+        (Nosy, "calling explain, changes"),
+        (Counting, "snapshot and restore changes"),
+        (Unstorable, "not plain data"),
+        (Unrestorable, "restore fails"),
+    ],
+)
+def test_catches_a_faulty_strategy(strategy, complaint):
+    traffic = "rules" if strategy is Lawless else "patient"
+    with pytest.raises(AssertionError, match=complaint):
+        check_strategy(strategy, f"line/one-sided/{traffic}")
+
+
+@pytest.mark.parametrize(
+    ("change", "matches", "complaint"),
+    [
+        ({}, ["ab"], "c ends in 0"),
+        ({}, ["ab", "cd", "ad"], "a ends in 2"),
+        ({"owner": "y"}, ["ab", "cd"], "common owner"),
+        ({"avoid": ("y",)}, ["ab", "cd"], "avoid"),
+        ({"max_distance": 0.5}, ["ab", "cd"], "max_distance"),
+        ({"ttl": 1.0}, ["ab", "cd"], "a is not waiting"),
+        ({}, ["ab", "cd"], "cool-down"),
+    ],
+)
+def test_the_audit_catches_a_faulty_matcher(change, matches, complaint):
+    spec = build_specs(load_config({"defaults": {"metric": "line", "cooldown": 5}})).default
+    events = [Event(id, time=0.0, location=n, owner="xy"[n % 2]) for n, id in enumerate("abcd")]
+    events[0] = msgspec.structs.replace(events[0], **change)
+    decisions = [Decision("match", pair, "default", 1.0, list(pair)) for pair in matches]
+    with pytest.raises(AssertionError, match=complaint):
+        audit(events, decisions, spec)
