@@ -1,0 +1,83 @@
+"""How all the requests of a run ended, as columns."""
+
+from array import array
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streammatch.events import Decision
+
+PERCENTILES = (50, 90, 99)
+
+
+def _column() -> "array[float]":
+    return array("d")
+
+
+@dataclass
+class Outcome:
+    """`ends` and `waits` have an entry for each request, `distances` one for each match."""
+
+    delay_cost: float = 0.0
+    unmatched_cost: float = 0.0
+    ends: "array[float]" = field(default_factory=_column)
+    waits: "array[float]" = field(default_factory=_column)
+    distances: "array[float]" = field(default_factory=_column)
+
+    def add_match(self, time: float, waits: list[float], distance: float, cost: float) -> None:
+        self.ends.extend((time, time))
+        self.waits.extend(waits)
+        self.distances.append(distance)
+        self.delay_cost += cost - distance
+
+    def add_unmatched(self, time: float, wait: float, cost: float) -> None:
+        self.ends.append(time)
+        self.waits.append(wait)
+        self.unmatched_cost += cost
+
+    def add_decisions(self, decisions: Iterable[Decision]) -> None:
+        for decision in decisions:
+            waits, cost = decision.waits, decision.cost
+            if waits is None or cost is None:
+                continue
+            if decision.distance is None:
+                self.add_unmatched(decision.time, waits[0], cost)
+            else:
+                self.add_match(decision.time, waits, decision.distance, cost)
+
+    @property
+    def requests(self) -> int:
+        return len(self.waits)
+
+    @property
+    def distance_cost(self) -> float:
+        return float(np.sum(self.distances))
+
+    @property
+    def cost(self) -> float:
+        return self.distance_cost + self.delay_cost + self.unmatched_cost
+
+    def figures(self) -> dict[str, float | None]:
+        """The run in a few numbers; None where there is nothing to measure."""
+        matches, requests = len(self.distances), self.requests
+        unmatched = requests - 2 * matches
+        return {
+            "cost": self.cost,
+            "requests": requests,
+            "matches": matches,
+            "unmatched": unmatched,
+            "unmatched_share": unmatched / requests if requests else None,
+            "mean_distance": self.distance_cost / matches if matches else None,
+            **{
+                f"wait_p{rank}": float(np.percentile(self.waits, rank)) if requests else None
+                for rank in PERCENTILES
+            },
+        }
+
+    def waiting_at(self, times: NDArray[np.float64]) -> NDArray[np.intp]:
+        """How many had begun to wait, and not yet ended, at each of these times."""
+        ends = np.asarray(self.ends)
+        began = np.searchsorted(np.sort(ends - self.waits), times, side="right")
+        return began - np.searchsorted(np.sort(ends), times, side="right")
