@@ -235,7 +235,8 @@ class Adaptive(Strategy):
         self._burst, self._burst_due = [], NEVER
         if len(burst) > 1:
             for a, b in self._best_matching(burst, now):
-                self._pair(a, b, "part of the cheapest matching of a burst of arrivals")
+                if self.pool.may_pair(a.request, b.request):  # a cool-down may just have begun
+                    self._pair(a, b, "part of the cheapest matching of a burst of arrivals")
         # In a crowd, all the partners that a request had in view may have gone to others.
         for waiter in burst:
             if waiter.listed:
