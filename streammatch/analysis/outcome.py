@@ -25,6 +25,7 @@ class Outcome:
     ends: "array[float]" = field(default_factory=_column)
     waits: "array[float]" = field(default_factory=_column)
     distances: "array[float]" = field(default_factory=_column)
+    cost_by_pool: dict[str, float] = field(default_factory=dict)
 
     def add_match(self, time: float, waits: list[float], distance: float, cost: float) -> None:
         self.ends.extend((time, time))
@@ -42,6 +43,8 @@ class Outcome:
             waits, cost = decision.waits, decision.cost
             if waits is None or cost is None:
                 continue
+            pool = decision.pool or ""
+            self.cost_by_pool[pool] = self.cost_by_pool.get(pool, 0.0) + cost
             if decision.distance is None:
                 self.add_unmatched(decision.time, waits[0], cost)
             else:

@@ -31,6 +31,7 @@ class Batch(Widening):
         max_wait: float | None = None,
     ) -> None:
         super().__init__(pool, radius, widen, max_wait)
+        self.radius = self.base
         self.interval = _default_interval(pool) if interval is None else interval
 
     def add(self, request: Request, now: float) -> None:
@@ -83,5 +84,5 @@ class Batch(Widening):
         return [(requests[v], requests[w]) for v, w in solver.forest.take_pairs()]
 
     def _share_of_reach(self, request: Request, longest: float, now: float) -> float:
-        share = self.base / 2 + self.factor * self.pool.delay.cost(now - request.since)
+        share = self.radius / 2 + self.factor * self.pool.delay.cost(now - request.since)
         return share + longest if now >= self.overdue_at(request) else share

@@ -1,5 +1,6 @@
 """From a log to its optimum, pool by pool."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -18,7 +19,6 @@ from streammatch.events import Event
 from streammatch.matcher.spec import PoolSpec
 from streammatch.timers import NEVER
 
-DEFAULT_SECONDS = 60.0
 _ALWAYS_SOLVED = 200  # requests in a pool; so few take milliseconds
 # A pool may take this many times its share of the time that is left, as most need far less.
 _GENEROSITY = 1.5
@@ -32,11 +32,14 @@ LARGE_GRAPH = "the graph's distances were bounded from below, as too many locati
 class Optimum:
     """The least cost or, if there are `caveats`, a lower bound on it."""
 
-    cost: float = 0.0
     requests: int = 0
     caveats: set[str] = field(default_factory=set)
     outcome: Outcome = field(default_factory=Outcome)
-    """Complete only when `exact`."""
+    """Beyond its `cost_by_pool`, complete only when `exact`."""
+
+    @property
+    def cost(self) -> float:
+        return math.fsum(self.outcome.cost_by_pool.values())
 
     @property
     def exact(self) -> bool:
@@ -48,7 +51,7 @@ def offline_optimum(
     config: Config,
     *,
     recorded: bool = False,
-    seconds: float = DEFAULT_SECONDS,
+    seconds: float = NEVER,
     clock: Callable[[], float] = time.monotonic,
 ) -> Optimum:
     """Minimise the matcher's own bill over a log in time order, searching for about `seconds`.
@@ -63,35 +66,37 @@ def offline_optimum(
     for name, stays in sorted(pools.items(), key=lambda pool: len(pool[1])):
         share = min(1.0, _GENEROSITY * len(stays) / unsolved) * (deadline - clock())
         unsolved -= len(stays)
-        _add_pool(
-            optimum, stays, specs.of(name), share if len(stays) > _ALWAYS_SOLVED else NEVER, clock
-        )
+        allowed = share if len(stays) > _ALWAYS_SOLVED else NEVER
+        cost = _solve_pool(optimum, stays, specs.of(name), allowed, clock)
+        optimum.outcome.cost_by_pool[name] = cost
     return optimum
 
 
-def _add_pool(
+def _solve_pool(
     optimum: Optimum, stays: list[Stay], spec: PoolSpec, seconds: float, clock: Callable[[], float]
-) -> None:
+) -> float:
+    """Return the pool's cost, and add its outcome and caveats to the optimum."""
     present = []
+    too_late = 0.0
     for stay in stays:
         request = stay.request
         if request.due > request.entered:
             present.append(stay)
         else:  # its ttl had passed when it came, so it meets nobody
-            optimum.cost += _leave(optimum.outcome, stay, spec)
+            too_late += _leave(optimum.outcome, stay, spec)
     if not present:
-        return
+        return too_late
     start = clock()
     points = [stay.request.point for stay in present]
     places = places_of(spec.metric, points, lambda: clock() - start > seconds / 2)
     solution = solve(_problem(stays, present, places, spec), seconds - (clock() - start), clock)
-    optimum.cost += solution.cost
     if isinstance(places, Landmarks):
         optimum.caveats.add(LARGE_GRAPH)
     elif solution.pairs is None:
         optimum.caveats.add(OUT_OF_TIME)
     else:
         _record(optimum, present, solution.pairs, spec)
+    return too_late + solution.cost
 
 
 def _problem(stays: list[Stay], present: list[Stay], places: Places, spec: PoolSpec) -> Problem:

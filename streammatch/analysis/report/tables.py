@@ -1,0 +1,132 @@
+"""A comparison's figures, as text and as JSON. Users' text leaves here printable."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from streammatch.analysis.comparison import Comparison, Run
+from streammatch.analysis.outcome import PERCENTILES
+from streammatch.config.models import StrategyChoice
+from streammatch.errors import printable
+
+Rows = list[list[str]]
+
+_POOLS_SHOWN = 20
+
+
+def optimum_label(comparison: Comparison) -> str:
+    return "optimum" if comparison.optimum.exact else "lower bound"
+
+
+def as_json(comparison: Comparison) -> dict[str, Any]:
+    optimum, winner = comparison.optimum, comparison.winner
+    return {
+        "optimum": {
+            **_optimum_figures(comparison),
+            "exact": optimum.exact,
+            "kind": optimum_label(comparison),
+        },
+        "strategies": {
+            name: {
+                **run.outcome.figures(),
+                "ratio": comparison.ratio(run.outcome.cost),
+                "options": run.config.defaults.strategy.model_extra or {},
+                "config": config_lines(comparison, run),
+                "rejected": run.rejected,
+                **({} if run.untuned_cost is None else {"untuned_cost": run.untuned_cost}),
+            }
+            for name, run in comparison.runs.items()
+        },
+        "winner": winner,
+        "failed": comparison.failures,
+        "notes": comparison.notes(),
+    }
+
+
+def as_text(comparison: Comparison) -> str:
+    """The table, and then the config lines of the winner."""
+    rows = strategy_rows(comparison)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+    if (winner := comparison.winner) is not None:
+        lines += ["", f"# {printable(winner)} is the cheapest on this log"]
+        lines.append(config_lines(comparison, comparison.runs[winner]))
+    return "\n".join(lines)
+
+
+def strategy_rows(comparison: Comparison) -> Rows:
+    """A heading, the optimum, and each strategy."""
+    waits = [f"wait p{rank}" for rank in PERCENTILES]
+    rows = [["strategy", "cost", "ratio", *waits, "distance", "unmatched"]]
+    rows.append([optimum_label(comparison), *_cells(_optimum_figures(comparison), "-")])
+    for name, run in comparison.runs.items():
+        ratio = comparison.ratio(run.outcome.cost)
+        shown = "-" if ratio is None else f"{'' if comparison.optimum.exact else '<'}{ratio:.3f}"
+        rows.append([printable(name), *_cells(run.outcome.figures(), shown)])
+    return rows
+
+
+def pool_rows(comparison: Comparison) -> Rows:
+    """A heading, and what each of the dearest pools cost."""
+    outcomes = [comparison.optimum.outcome, *(run.outcome for run in comparison.runs.values())]
+    least = comparison.optimum.outcome.cost_by_pool
+    rows = [["pool", optimum_label(comparison), *map(printable, comparison.runs)]]
+    for pool in sorted(least, key=lambda pool: -least[pool])[:_POOLS_SHOWN]:
+        rows.append([printable(pool), *(_number(each.cost_by_pool.get(pool)) for each in outcomes)])
+    return rows
+
+
+def config_lines(comparison: Comparison, run: Run) -> str:
+    """TOML that, put in place of the config's own `strategy` keys, repeats the run."""
+    default = run.config.defaults.strategy
+    lines = ["[defaults]", _strategy_line(default)]
+    for name, own in comparison.config.pools.items():
+        choice = run.config.pool(name).strategy
+        if choice != default or "strategy" in own.model_fields_set:
+            lines += [f"[pools.{_toml_key(name)}]", _strategy_line(choice)]
+    return "\n".join(lines)
+
+
+def _optimum_figures(comparison: Comparison) -> dict[str, float | None]:
+    optimum = comparison.optimum
+    figures = optimum.outcome.figures() if optimum.exact else {}
+    return figures | {"cost": optimum.cost, "requests": optimum.requests}
+
+
+def _cells(figures: Mapping[str, float | None], ratio: str) -> list[str]:
+    share = figures.get("unmatched_share")
+    return [
+        _number(figures["cost"]),
+        ratio,
+        *(_number(figures.get(f"wait_p{rank}"), " s") for rank in PERCENTILES),
+        _number(figures.get("mean_distance")),
+        "-" if share is None else f"{share:.1%}",
+    ]
+
+
+def _number(value: float | None, unit: str = "") -> str:
+    if value is None:
+        return "-"
+    return (f"{value:.2g}" if 0 < value < 1 else f"{value:,.1f}") + unit
+
+
+def _strategy_line(choice: StrategyChoice) -> str:
+    table = {"name": choice.name, **choice.model_extra} if choice.model_extra else choice.name
+    return f"strategy = {_toml(table)}"
+
+
+def _toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, Mapping):
+        items = (f"{_toml_key(k)} = {_toml(v)}" for k, v in value.items() if v is not None)
+        return f"{{ {', '.join(items)} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in text)
