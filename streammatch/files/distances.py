@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import chain, islice
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -76,7 +76,8 @@ def read_edges(
                 raise file.error(f"more than the limit of {MAX_EDGES:,} edges", line)
         for line, cells in skipped:  # a damaged first edge must not pass for a header
             if len(cells) > 1 and not _edge_columns(cells) and nodes.keys() & cells[:2]:
-                raise file.error("expected a,b,weight but the weight is not a number", line)
+                shown = quote("".join(cells[weight : weight + 1]))
+                raise file.error(f"the weight {shown} is not a number", line)
         file.log_notes()
     return edges
 
@@ -127,10 +128,14 @@ def read_matrix(
         table = Table(file, delimiter, spaces=True)
         (header_line, header), skip = _matrix_header(table)
 
-        def body() -> Iterator[Row]:
-            return islice(_whole_rows(table), skip, None)
+        order = _column_order(file, header, islice(_whole_rows(table), skip, None))
 
-        has_corner, labelled = _matrix_shape(file, header, body())
+        def body() -> Iterator[Row]:
+            rows = islice(_whole_rows(table), skip, None)
+            return ((line, _picked(cells, order)) for line, cells in rows) if order else rows
+
+        header = _picked(header, order) if order else header
+        has_corner, labelled, header = _matrix_shape(file, header, body())
         try:
             names = [_name(cell) for cell in header[has_corner:]]
         except ValueError as error:
@@ -162,23 +167,52 @@ def _matrix_header(table: Table) -> tuple[Row, int]:
     return (line, cells[: filled_width(cells)]), skip + 1
 
 
-def _matrix_shape(file: TextFile, header: list[str], body: Iterator[Row]) -> tuple[bool, bool]:
-    """Whether the header starts with a corner cell, and whether rows start with their name."""
-    first = next(body, None)
-    if first is None:
+def _column_order(file: TextFile, header: list[str], body: Iterator[Row]) -> list[int]:
+    """If words stand beyond the first column: the column of row names, then those of numbers."""
+    first = [_picked(cells, range(len(header))) for _, cells in islice(body, 10)]
+    words = [
+        column
+        for column in range(len(header))
+        if len(first) > 1
+        and all(row[column].strip("-") and not is_number(row[column]) for row in first)
+    ]
+    names = {name.casefold() for name in header}
+    naming = [column for column in words if first[0][column].casefold() in names]
+    if words == [0] or not naming:
+        return []
+    row_names = {row[naming[0]] for row in first}
+    remarks = [at for at in words if at != naming[0] and header[at] not in row_names]
+    if remarks:
+        file.note(f"ignored the column {quote(header[remarks[0]])}, which holds no distances")
+    return [naming[0], *(at for at in range(len(header)) if at != naming[0] and at not in remarks)]
+
+
+def _picked(cells: list[str], columns: Iterable[int]) -> list[str]:
+    return [cells[column] if column < len(cells) else "" for column in columns]
+
+
+def _matrix_shape(
+    file: TextFile, header: list[str], body: Iterator[Row]
+) -> tuple[bool, bool, list[str]]:
+    """Whether the header has a corner cell, whether rows start with their name, and the header.
+
+    Where a row and its column differ in letter case alone, the row's spelling counts.
+    """
+    labels = [cells[0][:MAX_NAME_LENGTH] for _, cells in islice(body, len(header) + 1)]
+    if not labels:
         raise file.error("no distances below the row of names")
-    if not header[0]:
-        return True, True
-    rows = islice(chain([first], body), len(header) + 1)
-    labels = [cells[0][:MAX_NAME_LENGTH] for _, cells in rows]
+    spelling = {label.casefold(): label for label in set(labels) - set(header)}
+    respelled = [spelling.get(name.casefold(), name) for name in header]
+    if respelled[1:] != header[1:] and len(set(respelled)) == len(set(header)):
+        file.note("the header and the rows differ in letter case; took the names from the rows")
+        header = respelled
     if set(labels) == set(header):
-        return False, True
-    labelled = len(labels) == len(header) - 1 or not (
-        labels[0] in ("", "-") or is_number(labels[0])
-    )
-    if len(labels) == len(header) - 1 and is_number(header[0]):
+        return False, True, header
+    one_row_each = len(labels) == len(header) - 1
+    if one_row_each and is_number(header[0]):
         raise file.error("the first row must hold the names of the places")
-    return labelled, labelled
+    labelled = one_row_each or not header[0] or not (labels[0] in ("", "-") or is_number(labels[0]))
+    return labelled, labelled, header
 
 
 def _fill_matrix(

@@ -64,10 +64,11 @@ class Source:
         place = self.name if line is None else f"{self.name}, line {line}"
         return InputError(f"{place}: {message}")
 
-    def drain(self) -> None:
-        """Take in the rest of a pipe now, so that an endless one is refused before it is parsed."""
-        while self._pipe is not None:
-            self._read(self._size)
+    def check_whole(self) -> None:
+        """Refuse an endless pipe, a gzip bomb or a truncated archive now: parsing is far slower."""
+        if self._pipe is not None or self._read(0).startswith(_GZIP):
+            for _ in self.chunks():
+                pass
 
     def chunks(self) -> Iterator[bytes]:
         """Yield the unpacked content from its start."""

@@ -73,27 +73,23 @@ class Table:
             number, line = entry
             if number == self._declaration_line or (line[:1] == "`" and _FENCE.fullmatch(line)):
                 continue
-            if len(line) > MAX_COLUMNS:
-                self._check_size(line, number)
+            if len(line) >= _MAX_RECORD_CHARS:
+                limit = _MAX_RECORD_CHARS // MEGABYTE
+                raise self.file.error(f"longer than the limit of {limit} MB for a row", number)
             cells = self._unquote(line, source, returned) if '"' in line else line.split(separator)
             if cells is None:
                 if (broken := broken + 1) > _MAX_BROKEN_ROWS:
                     raise self.file.error(f"{BROKEN_QUOTE}, as on many lines before", number)
                 yield number, []
                 continue
+            if len(cells) > MAX_COLUMNS:
+                raise self.file.error(f"more than the limit of {MAX_COLUMNS:,} columns", number)
             cells = list(map(str.strip, cells))
             if any(cells):
                 empty = 0
                 yield number, cells
             elif (empty := empty + 1) > _MAX_EMPTY_ROWS:
                 raise self.file.error(f"more than {_MAX_EMPTY_ROWS:,} empty rows", number)
-
-    def _check_size(self, line: str, number: int) -> None:
-        if len(line) >= _MAX_RECORD_CHARS:
-            limit = _MAX_RECORD_CHARS // MEGABYTE
-            raise self.file.error(f"longer than the limit of {limit} MB for a row", number)
-        if line.count(self.delimiter) >= MAX_COLUMNS:
-            raise self.file.error(f"more than the limit of {MAX_COLUMNS:,} columns", number)
 
     def _unquote(
         self, line: str, source: Iterator[tuple[int, str]], returned: deque[tuple[int, str]]

@@ -7,6 +7,14 @@ from streammatch.errors import EventError
 from streammatch.events import Event
 
 
+class RowError(EventError):
+    """A bad row whose time could still be read, so that it is reported in its place."""
+
+    def __init__(self, cause: str, message: str, request: str | None, time: float | None) -> None:
+        super().__init__(cause, message, request)
+        self.time = time
+
+
 class Batch(NamedTuple):
     """Consecutive events of a log, and the line that each came from."""
 

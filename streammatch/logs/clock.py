@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
@@ -24,6 +25,9 @@ _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _DAY = 86_400
 _SPREADSHEET_EPOCH = 25_569  # 1970-01-01, as spreadsheets count days
 _SPREADSHEET_DAYS = (36_526, 54_789)  # 2000 to 2050
+# As seconds: 20240131 itself, or 202401311430 taken for milliseconds.
+_DIGIT_DATE = re.compile(r"20[0-4]\d(?:0[1-9]|1[0-2])(?!00)[0-3]\d(?:\.000|[0-2]\.\d[0-5]\d)")
+_SHORT_YEAR = re.compile(r"\d\d[/.]\d\d[/.]\d\d(?!\d)")
 
 
 class Clock:
@@ -67,6 +71,8 @@ class Clock:
             if self._inferred_day_first is None:
                 self._inferred_day_first = self._infer_day_first(text, line)
             moment = parse_date(text, self._inferred_day_first)
+        if _SHORT_YEAR.match(text):
+            self._file.note("read dates like 30/01/24 with the year last")
         return moment.timestamp() if moment.tzinfo else self._in_zone(moment)
 
     def _in_zone(self, moment: datetime) -> float:
@@ -101,9 +107,16 @@ class Clock:
 
 
 def check_unit(file: TextFile, times: list[float]) -> None:
-    """Speak up if a table's first times may be a spreadsheet's days, not seconds."""
+    """Speak up if a table's first times may be dates written as numbers, not seconds."""
+    if not times:
+        return
+    if all(_DIGIT_DATE.fullmatch(f"{time:.3f}") for time in times):
+        raise file.error(
+            "the times look like dates run together, as 20240131 or 202401311430; write them "
+            'like 2024-01-31 14:30, or set `time_unit` in [log] to "s" or "ms"'
+        )
     low, high = _SPREADSHEET_DAYS
-    if not times or not low <= min(times) <= max(times) < high:
+    if not low <= min(times) <= max(times) < high:
         return
     advice = 'set `time_unit` in [log] to "spreadsheet" or "s"'
     fine = [time for time in times if round(time, 4) != time]

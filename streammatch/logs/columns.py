@@ -14,7 +14,7 @@ from streammatch.files.text import GARBLED, TextFile, is_garbled
 
 # In the order in which they are read: the type and the pool decide what later cells mean.
 FIELDS = (
-    *("id", "type", "pool", "time", "side", "location", "lat", "lon"),
+    *("id", "type", "time", "pool", "side", "location", "lat", "lon"),
     *("since", "ttl", "owner", "avoid", "max_distance", "data"),
 )
 _OTHER_NAMES = {
@@ -152,7 +152,7 @@ class Header:
 
     def _missing(self, fault: str, advice: str) -> Exception:
         if any(map(is_garbled, self.names)):
-            advice = GARBLED
+            return self._file.error(f"{fault}: {GARBLED}", self.line)
         return self._file.error(f"{fault} among {_listed(self.names)}; {advice}", self.line)
 
 

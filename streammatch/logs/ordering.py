@@ -11,7 +11,7 @@ from typing import IO
 
 from streammatch.errors import EventError
 from streammatch.events import Event
-from streammatch.logs.batch import Batch
+from streammatch.logs.batch import Batch, RowError
 
 _RUN_EVENTS = 250_000
 _RUN_BATCHES = 400  # bounds a run of few but large events
@@ -21,10 +21,11 @@ _BATCH_EVENTS = 1000
 # Time, line, and the event or its error's arguments.
 _Entry = tuple[float, int, Event | tuple[str, str, str | None]]
 _time = itemgetter(0)
+_TIMED = (Event, RowError)
 
 
 class SortedEvents:
-    """The events in time order. A bad row has no time; it stays behind the event before it."""
+    """The events in time order. A bad row without a time stays behind the event before it."""
 
     def __init__(self, batches: Iterable[Batch]) -> None:
         self._spill: IO[bytes] | None = None
@@ -55,10 +56,11 @@ class SortedEvents:
                 held = 0
             held += 1
             for event, line in zip(events, lines, strict=True):
+                if isinstance(event, _TIMED) and event.time is not None:
+                    time = event.time
                 if isinstance(event, EventError):
                     self._run.append((time, line, (event.cause, event.message, event.request)))
                 else:
-                    time = time if event.time is None else event.time
                     self._run.append((time, line, event))
         self._run.sort(key=_time)
 

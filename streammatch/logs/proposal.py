@@ -20,6 +20,7 @@ from streammatch.logs.rows import ObjectRows, TableRows
 from streammatch.times import AmbiguousDateError, parse_date
 
 _SAMPLED_ROWS = 1000
+_SAMPLED_CELLS = 100_000
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _START = {"start", "started", "starttime", "pickup", "pick", "pu", "begin", "origin", "from"}
 _END = {"end", "ended", "endtime", "stop", "stoptime", "dropoff", "drop", "do", "destination", "to"}
@@ -84,7 +85,7 @@ def _sample(file: TextFile) -> list[_Column]:
     blocks = json_blocks(file, file.head())
     rows = TableRows(file, LogSettings()) if blocks is None else ObjectRows(file, blocks)
     columns = [_Column(name, []) for name in rows.header.names]
-    for _, row in islice(rows, _SAMPLED_ROWS):
+    for _, row in islice(rows, min(_SAMPLED_ROWS, _SAMPLED_CELLS // max(len(columns), 1))):
         if not isinstance(row, EventError):
             for column, cell in zip(columns, row, strict=False):
                 if cell:

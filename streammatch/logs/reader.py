@@ -52,7 +52,7 @@ class Log:
         self._format = self._choose_format(config)
         self._in_order = True
         if self._format is not None:
-            file.drain()
+            file.check_whole()
             self._survey(self._format)
         if not self.total:
             file.note("the log has no events")

@@ -13,7 +13,7 @@ from streammatch.files.source import CHUNK_BYTES
 from streammatch.files.table import clean_name
 from streammatch.files.text import GARBLED, TextFile, is_garbled
 from streammatch.logs import cells as convert
-from streammatch.logs.batch import Batch
+from streammatch.logs.batch import Batch, RowError
 from streammatch.logs.clock import Clock, check_unit
 from streammatch.logs.columns import Binding
 from streammatch.logs.rows import ObjectRows, TableRows
@@ -112,11 +112,12 @@ class RowEvents:
                 raise self._file.error(f"{error} in [log]", line) from None
             cause = error.cause if isinstance(error, EventError) else _CAUSES.get(name, "bad_field")
             column = self._rows.header.describe(binding.columns[name])
-            return EventError(cause, f"{column}: {error}", convert.shown_id(fields.get("id")))
+            request = convert.shown_id(fields.get("id"))
+            return RowError(cause, f"{column}: {error}", request, fields.get("time"))
         try:
             return event_from_mapping(fields)
         except EventError as error:
-            return EventError(error.cause, error.message, error.request)
+            return RowError(error.cause, error.message, error.request, fields["time"])
 
     @staticmethod
     def _needs(binding: Binding, name: str, fields: dict[str, Any]) -> bool:

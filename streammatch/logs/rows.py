@@ -49,6 +49,8 @@ class TableRows:
             elif cells[-1] == names[-1] and [cells[0].lstrip("\ufeff"), *cells[1:]] == names:
                 self._table.file.note("skipped repeats of the header")
             else:
+                if named_width < width and any(cells[named_width:]):
+                    self._table.file.note("ignored cells to the right of the last named column")
                 yield line, cells if len(cells) >= width else cells + [""] * (width - len(cells))
 
 

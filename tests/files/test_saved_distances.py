@@ -70,6 +70,8 @@ def test_settings_settle_what_the_file_does_not(saved, caplog):
         "Minutes\n\nfrom/to;x;y;z;\nz;2;3;0;\nx;0;1,5;2;\ny;1,5;0;3;\n",
         "x,y,z\n0,1.5,2\n1.5,0,3\n2,3,0\n",
         "x,y,z\nx,0,1.5,2\ny,1.5,0,3\nz,2,3,0\n",
+        "PLACE,X,Y,Z\nx,0,1.5,2\ny,1.5,0,3\nz,2,3,0\n",
+        "x,y,z,place,remark\n0,1.5,2,x,new\n1.5,0,3,y,old\n2,3,0,z,old\n",
         ",x,y,z\nx,-\ny,1.5\nz,2,3\n",
         ",x,y,z\nx,,1.5,2\ny,,,3\nz,,,\n",
     ],

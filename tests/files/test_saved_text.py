@@ -1,10 +1,13 @@
 import gzip
+import io
 import os
+import sys
+from pathlib import Path
 
 import pytest
 
 from streammatch.errors import InputError
-from streammatch.files.source import CHUNK_BYTES
+from streammatch.files import source
 from streammatch.files.text import TextFile, read_text
 
 TEXT = 'name = "Café São João"\nttl = 5\n'
@@ -50,7 +53,7 @@ def test_text_copied_from_a_web_page(saved):
 
 
 def test_a_line_ending_split_between_chunks(saved):
-    first = "x" * (CHUNK_BYTES - 1)
+    first = "x" * (source.CHUNK_BYTES - 1)
     with TextFile(saved(f"{first}\r\nsecond".encode())) as file:
         assert list(file.lines()) == [first, "second"]
 
@@ -66,11 +69,11 @@ def test_a_file_that_grows_reads_the_same_each_time(saved):
         assert list(file.lines()) == ["a"]
 
 
-def test_a_pipe_can_be_read_twice(tmp_path):
+def test_a_pipe_can_be_read_twice():
     reading, writing = os.pipe()
     os.write(writing, b"a\nb\n")
     os.close(writing)
-    with TextFile(tmp_path / f"/dev/fd/{reading}") as file:
+    with TextFile(Path(f"/dev/fd/{reading}")) as file:
         assert list(file.lines()) == list(file.lines()) == ["a", "b"]
     os.close(reading)
 
@@ -99,3 +102,10 @@ def test_unreadable_paths_and_encodings(tmp_path, saved):
         read_text(tmp_path)
     with pytest.raises(InputError, match="unknown encoding"):
         read_text(saved(b"a"), "zlib")
+
+
+def test_a_pipe_has_a_limit(monkeypatch):
+    monkeypatch.setattr(source, "MAX_PIPED_BYTES", source.MEGABYTE)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"a\n" * source.MEGABYTE)))
+    with TextFile(Path("-")) as file, pytest.raises(InputError, match="1 MB from a pipe"):
+        file.check_whole()

@@ -166,6 +166,8 @@ def test_bad_json_lines_are_errors_with_their_lines(read):
         ('{"time":"01/02/1970"}', "`day_first`", {"day_first": False}, 86_400),
         ("time\n02/01/1970\n13/01/1970\n01/13/1970", "has both", {"day_first": True}, 86_400),
         ("time;id\n1,500;a\n", "line 2: .*ambiguous.*`decimal`", {"decimal": ","}, 1.5),
+        ("time\n20240131\n20240201\n", "run together", {"time_unit": "s"}, 20240131),
+        ("time\n202401311430\n", "run together", {"time_unit": "ms"}, 202401311.43),
         ("time\n45322.604166667\n", "`time_unit`", {"time_unit": "spreadsheet"}, MOMENT),
     ],
 )
@@ -211,6 +213,27 @@ def test_a_row_yields_an_event_for_each_mapping(read):
         ("t-driver", "request", 60, "B"),
     ]
     assert log.errors[3].message == "column 'to': blank, so the event has no pool"
+    assert log.lines == [2, 3, 3, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("time\n24/01/31\n", "with the year last"),
+        ("time\n1/2/2024\n1/13/2024\n", "month first, like '1/13/2024' on line 3"),
+        ("time\n01.02.2024\n", "dotted dates day first"),
+        ("time\n45322\n45323.5\n", "as seconds, not days"),
+        ("time\n1.70671E+12\n", "rounded by a spreadsheet"),
+        ("time,location,\n1,1,5\n", "right of the last named column"),
+        ("Report\n\ntime,id\n1,a\n", "took line 3 as the header"),
+    ],
+)
+def test_what_was_inferred_is_told(read, text, note):
+    assert note in read(text).notes
+
+
+def test_a_bad_row_is_sorted_by_its_own_time(read):
+    assert read("time,location\n9,1\n1,oops\n5,1\n").lines == [3, 4, 2]
 
 
 def test_json_objects_are_mapped_unless_they_are_events(read):
