@@ -92,7 +92,7 @@ class Appraiser:
         if life == NEVER:
             return pool.unmatched_cost + self._farthest
         age, left = life * (1 - _ENDGAME), life * _ENDGAME
-        return self._expect(place, None, age, 0.0, left, pool.unmatched_cost, reach)
+        return self._expect(place, None, age, age, left, pool.unmatched_cost, reach)
 
     def _plan(
         self,
