@@ -34,14 +34,12 @@ class Guard:
     def hold_for(self, newcomer: Request, partner: Request, distance: float, now: float) -> float:
         """How long the newcomer must wait before it takes this partner; usually 0."""
         age = now - partner.since
-        if age <= self._hold:
-            return 0.0
         delay = self._pool.delay
         self._point, self._side, self._time = newcomer.point, newcomer.side, now
         self._distance, self._charged = distance, 0.0
         # How much dearer the partner's wait was than as long a wait again would be.
         self._at_stake = 2 * delay.cost(age) - delay.cost(2 * age)
-        if self._hold == 0 or now + self._hold >= min(newcomer.due, partner.due):
+        if not 0 < self._hold < age or now + self._hold >= min(newcomer.due, partner.due):
             return 0.0
         cost = delay.cost(self._hold)
         if cost > min(self._budget, 2 * self._at_stake):

@@ -31,6 +31,7 @@ class Waiter(Timer):
         self.listed = False  # at its place, and in the index
         self.value = 0.0  # as last appraised
         self.chance = 0.0  # acceptable partners a second, as last appraised
+        self.hopeful_at = request.entered  # since then it has waited in vain
         self.held_until = -NEVER
         self.overdue_after = 0  # arrivals
 

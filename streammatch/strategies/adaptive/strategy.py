@@ -88,7 +88,10 @@ class Adaptive(Strategy):
             self._traffic.snapshot(),
             self._places.snapshot(),
             self._guard.snapshot(),
-            [[numbers[w.place], w.due, w.value, w.held_until, w.overdue_after] for w in waiters],
+            [
+                (numbers[w.place], w.due, w.value, w.hopeful_at, w.held_until, w.overdue_after)
+                for w in waiters
+            ],
             [waiter.request.id for waiter in self._burst if waiter.listed],
             self._burst_due,
         ]
@@ -102,7 +105,9 @@ class Adaptive(Strategy):
         numbered = self._places.restore(places)
         for request, saved in zip(self.pool.waiting.values(), waiters, strict=True):
             waiter = request.slot = Waiter(request, numbered[saved[0]])
-            due, waiter.value, waiter.held_until, waiter.overdue_after = saved[1:]
+            due, waiter.value, waiter.hopeful_at, waiter.held_until, waiter.overdue_after = saved[
+                1:
+            ]
             waiter.place.enlist(waiter)
             self._listed[request.side] += 1
             self._reviews.schedule(waiter, due)
@@ -145,13 +150,15 @@ class Adaptive(Strategy):
         if best is None:
             self._wait_or_give_in(waiter, found, now)
             return
+        partner: Waiter = best.request.slot
         hold = self._guard.hold_for(request, best.request, best.distance, now) if is_new else 0.0
         if hold > 0:
             waiter.held_until = now + hold
+            partner.hopeful_at = now
             self._keep(waiter, waiter.held_until)
         else:
             saved = max(0.0, most)
-            self._pair(waiter, best.request.slot, f"an expected {saved:.3g} cheaper than waiting")
+            self._pair(waiter, partner, f"an expected {saved:.3g} cheaper than waiting")
 
     def _wait_or_give_in(self, waiter: Waiter, found: list[Neighbour], now: float) -> None:
         """The forecast says to wait. That holds unless it has failed, or rests on too little."""

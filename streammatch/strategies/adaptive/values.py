@@ -51,7 +51,7 @@ class Appraiser:
         last_resort = place.last_resort
         if life != place.life or request.max_distance != NEVER:
             last_resort = self._last_resort(place, life, self._reach(request))
-        age, waited = now - request.since, now - request.entered
+        age, waited = now - request.since, now - waiter.hopeful_at
         waiter.value = self._plan(place, waiter, age, waited, life, last_resort)
         waiter.chance = self._chance
         return waiter.value
