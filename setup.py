@@ -29,6 +29,7 @@ COMPILED = [
     "matcher/memory.py",
     "matcher/pool.py",
     "matcher/tally.py",
+    "kafka/shard.py",
 ]
 
 

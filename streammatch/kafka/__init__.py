@@ -1,0 +1,1 @@
+"""The daemon on Kafka: consumer group, transactions, state topic and routing."""

@@ -1,0 +1,94 @@
+"""What the daemon stores in its own topics. Every later release must read it.
+
+An entry is MessagePack, cut into chunks that each fit a record. A chunk starts with ten bytes:
+the format version, the chunk's index, and the number of chunks (big-endian u16, u32, u32).
+Readers ignore fields that they do not know, so new ones need only a default.
+"""
+
+import struct
+from collections.abc import Iterable, Iterator
+
+import msgspec
+from msgspec import Struct
+
+from streammatch.errors import StateError
+from streammatch.matcher.snapshots import EngineState
+
+FORMAT = 1
+_HEADER = struct.Struct(">HII")
+
+Offsets = list[tuple[str, int, int]]  # topic, partition, next offset to read
+
+
+class Admitted(Struct, array_like=True):
+    """Events that entered at `time`, as a JSON array, and each one's record timestamp in ms."""
+
+    time: float
+    events: bytes
+    sent: list[int]
+
+
+class Delta(Struct, tag="delta"):
+    """The facts of one transaction: what came in, and which ids of each pool ended, in order."""
+
+    clock: float
+    admitted: list[Admitted]
+    ended: dict[str, list[str]]
+    offsets: Offsets
+
+
+class Snapshot(Struct, tag="snapshot"):
+    """A whole shard. `recorded` is when a snapshot last went to the record topic."""
+
+    shards: int
+    state: EngineState
+    offsets: Offsets
+    recorded: float
+
+
+class Parcel(Struct, tag="parcel"):
+    """Records of one input partition, on their way to their pools' shard."""
+
+    topic: str
+    partition: int
+    records: list[tuple[int, int, bytes]]  # offset, timestamp, value
+
+
+Entry = Delta | Snapshot | Parcel
+_decoder = msgspec.msgpack.Decoder(Entry)
+
+
+def to_chunks(entry: Entry, size: int = 1 << 30) -> list[bytes]:
+    whole = msgspec.msgpack.encode(entry)
+    starts = range(0, len(whole), size)
+    return [
+        _HEADER.pack(FORMAT, index, len(starts)) + whole[start : start + size]
+        for index, start in enumerate(starts)
+    ]
+
+
+class Assembler:
+    """Joins the chunks of one partition. Those whose beginning is no longer there are skipped."""
+
+    def __init__(self, place: str) -> None:
+        self._place = place
+        self._parts: list[bytes] = []
+
+    def entries(self, chunks: Iterable[bytes | None]) -> Iterator[Entry]:
+        for chunk in chunks:
+            if chunk is None or len(chunk) < _HEADER.size or chunk[0]:
+                raise StateError(f"{self._place} holds a record that streammatch did not write")
+            version, index, count = _HEADER.unpack_from(chunk)
+            if version > FORMAT:
+                problem = f"{self._place} has format {version}, and this release reads {FORMAT}"
+                raise StateError(f"{problem}; upgrade streammatch")
+            if index == 0:
+                self._parts = []
+            if index == len(self._parts):
+                self._parts.append(chunk[_HEADER.size :])
+            if len(self._parts) == count:
+                whole, self._parts = b"".join(self._parts), []
+                try:
+                    yield _decoder.decode(whole)
+                except ValueError as error:
+                    raise StateError(f"{self._place} is damaged: {error}") from None

@@ -1,0 +1,67 @@
+"""One transaction: records for several partitions, and input offsets, all or nothing."""
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import anyio
+from aiokafka import TopicPartition
+
+from streammatch.kafka.formats import Offsets
+
+
+class Transaction:
+    """Collects records as batches, which is aiokafka's fast path."""
+
+    def __init__(self, producer: Any) -> None:
+        self._producer = producer
+        self._batches: dict[TopicPartition, list[Any]] = {}
+
+    def add(
+        self,
+        partition: TopicPartition,
+        records: Iterable[tuple[bytes | None, bytes | None]],
+        headers: Sequence[tuple[str, bytes]] = (),
+    ) -> None:
+        add_records(self._producer, self._batches.setdefault(partition, []), records, headers)
+
+    async def commit(self, offsets: Offsets, group: str) -> dict[TopicPartition, int]:
+        """Returns the first offset written to each partition.
+
+        After any failure the outcome is unknown, and the producer must not be used again.
+        """
+        first_offsets: dict[TopicPartition, int] = {}
+
+        async def send(partition: TopicPartition, batches: list[Any]) -> None:
+            # Every send is awaited: aiokafka would commit after a failed one, and lose it.
+            for batch in batches:
+                sent = await self._producer.send_batch(
+                    batch, partition.topic, partition=partition.partition
+                )
+                first_offsets.setdefault(partition, (await sent).offset)
+
+        await self._producer.begin_transaction()
+        async with anyio.create_task_group() as tasks:
+            for partition, batches in self._batches.items():
+                tasks.start_soon(send, partition, batches)
+            if offsets:  # aiokafka refuses an empty set
+                positions = {TopicPartition(topic, number): at for topic, number, at in offsets}
+                tasks.start_soon(self._producer.send_offsets_to_transaction, positions, group)
+        await self._producer.commit_transaction()
+        return first_offsets
+
+
+def add_records(
+    producer: Any,
+    batches: list[Any],
+    records: Iterable[tuple[bytes | None, bytes | None]],
+    headers: Sequence[tuple[str, bytes]] = (),
+) -> None:
+    """Append (key, value) records to the last batch, starting new ones as each fills."""
+    timestamp, listed = int(1000 * time.time()), list(headers)
+    append = batches[-1].append if batches else None
+    for key, value in records:
+        if append is None or not append(timestamp=timestamp, key=key, value=value, headers=listed):
+            batches.append(producer.create_batch())
+            append = batches[-1].append
+            append(timestamp=timestamp, key=key, value=value, headers=listed)

@@ -1,0 +1,210 @@
+"""Daemon processes on a broker, watched from outside through another client, confluent-kafka."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from collections import Counter
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, build_opener
+
+import confluent_kafka
+from confluent_kafka.admin import AdminClient, NewTopic
+
+from broker import free_port
+
+QUIET = {"log_level": 0}
+
+
+def eventually(condition, what="", seconds=90):
+    """Return the condition's first true value. The limit only keeps a failure from hanging."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise AssertionError(f"gave up waiting for {what or condition}")
+        time.sleep(0.05)
+    return value
+
+
+def audit(sent_ids, decisions):
+    """What is wrong, if each id should stand in exactly one decision. Empty if nothing is."""
+    ends = Counter(id for decision in decisions for id in decision["requests"])
+    decision_ids = Counter(decision["id"] for decision in decisions)
+    findings = {
+        "lost": sorted(set(sent_ids) - ends.keys()),
+        "ended twice": sorted(id for id, count in ends.items() if count > 1),
+        "never sent": sorted(ends.keys() - set(sent_ids)),
+        "repeated decision ids": sorted(id for id, count in decision_ids.items() if count > 1),
+    }
+    return {finding: ids for finding, ids in findings.items() if ids}
+
+
+class Daemon:
+    def __init__(self, config, log, env=None, python=sys.executable):
+        self.port = free_port()
+        self._log = log
+        command = [python, "-m", "streammatch", "run", "-c", config, "--http", str(self.port)]
+        with log.open("ab") as output:
+            self.process = subprocess.Popen(
+                command, stderr=output, cwd=log.parent, env=os.environ | (env or {})
+            )
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def get(self, route):
+        """The status and the body; (0, "") if nothing answers."""
+        try:
+            opener = build_opener(ProxyHandler({}))
+            with opener.open(f"http://127.0.0.1:{self.port}{route}", timeout=10) as response:
+                return response.status, response.read().decode()
+        except HTTPError as error:
+            with error:
+                return error.code, error.read().decode()
+        except OSError:
+            return 0, ""
+
+    def status(self):
+        return json.loads(self.get("/status")[1] or '{"shards": [], "pools": []}')
+
+    def waiting(self):
+        return sum(pool["waiting"] for pool in self.status()["pools"])
+
+    def ready(self):
+        eventually(lambda: self.process.poll() is not None or self.get("/readyz")[0] == 200)
+        assert self.process.poll() is None, self.log
+        return self
+
+    def stop(self, how=signal.SIGTERM):
+        self.process.send_signal(how)
+        return self.process.wait(60)
+
+
+class Reader:
+    """Everything committed to a topic, from its start."""
+
+    def __init__(self, address, topic):
+        settings = {"bootstrap.servers": address, "group.id": "reader", **QUIET}
+        settings |= {"isolation.level": "read_committed", "enable.auto.commit": False}
+        self._consumer = confluent_kafka.Consumer(settings | {"fetch.wait.max.ms": 50})
+        self._topic = topic
+        self._messages = []
+
+    def messages(self):
+        if not self._consumer.assignment():
+            known = self._consumer.list_topics(timeout=30).topics.get(self._topic)
+            start = confluent_kafka.OFFSET_BEGINNING
+            numbers = known.partitions if known else ()
+            self._consumer.assign(
+                [confluent_kafka.TopicPartition(self._topic, n, start) for n in numbers]
+            )
+        while fetched := self._consumer.consume(100_000, 0.02):
+            self._messages += [message for message in fetched if not message.error()]
+        return self._messages
+
+    def close(self):
+        self._consumer.close()
+
+
+class Cluster:
+    """One deployment, under names of its own. Use it in a `with` statement."""
+
+    def __init__(self, address, folder):
+        self.address = address
+        self.folder = folder
+        self.name = f"t{uuid.uuid4().hex[:10]}"
+        self.input, self.output = f"{self.name}-in", f"{self.name}-out"
+        self.config = folder / f"{self.name}.toml"
+        self.admin = AdminClient({"bootstrap.servers": address, **QUIET})
+        self.daemons = []
+        self._readers = {}
+        self._decisions = []
+        self._producer = self.producer()
+        self.configure()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for daemon in self.daemons:
+            daemon.stop(signal.SIGKILL)
+        for reader in self._readers.values():
+            reader.close()
+
+    def configure(self, pools='[defaults]\nstrategy = "counters"', **kafka):
+        settings = {"bootstrap": self.address, "group": self.name, "partitions": 2}
+        settings |= {"input": [self.input], "output": self.output, "session_timeout": 3} | kafka
+        lines = [f"{key} = {json.dumps(value)}" for key, value in settings.items()]
+        self.config.write_text("\n".join([pools, "[kafka]", *lines, ""]))
+
+    def make_topic(self, topic, partitions, settings=None):
+        wanted = NewTopic(topic, partitions, 1, config=settings or {})
+        self.admin.create_topics([wanted])[topic].result(60)
+
+    def delete_records(self, topic, partition, before):
+        position = confluent_kafka.TopicPartition(topic, partition, before)
+        for deletion in self.admin.delete_records([position]).values():
+            deletion.result(60)
+
+    def retained_bytes(self, topic):
+        reader = Reader(self.address, topic)
+        try:
+            eventually(reader.messages)
+            time.sleep(1.5)  # the client pauses for a second when its queue has been full
+            return sum(len(message.value()) for message in reader.messages())
+        finally:
+            reader.close()
+
+    def start(self, **options):
+        log = self.folder / f"{self.name}-{len(self.daemons)}.log"
+        self.daemons.append(Daemon(self.config, log, **options))
+        return self.daemons[-1]
+
+    def command(self, *arguments):
+        command = [sys.executable, "-m", "streammatch", *map(str, arguments), "-c", self.config]
+        return subprocess.run(command, capture_output=True, text=True, timeout=300)
+
+    def producer(self, **settings):
+        own = {"bootstrap.servers": self.address, "enable.idempotence": True, **QUIET}
+        own |= {"message.max.bytes": 10_000_000, "queue.buffering.max.messages": 2_000_000}
+        return confluent_kafka.Producer(own | settings)
+
+    def send(self, events, topic=None, producer=None, **options):
+        """Mappings go as JSON; bytes and None as they are."""
+        producer = self._producer if producer is None else producer
+        for event in events:
+            value = json.dumps(event) if isinstance(event, dict) else event
+            producer.produce(topic or self.input, value, **options)
+        assert producer.flush(120) == 0
+
+    def messages(self, topic):
+        if topic not in self._readers:
+            self._readers[topic] = Reader(self.address, topic)
+        return self._readers[topic].messages()
+
+    def decisions(self):
+        fresh = self.messages(self.output)[len(self._decisions) :]
+        self._decisions += [json.loads(message.value()) for message in fresh]
+        return self._decisions
+
+    def until_ended(self, ids, seconds=90):
+        """The decisions, once all these requests have ended."""
+        missing, seen = set(ids), 0
+
+        def done():
+            nonlocal seen
+            for decision in self.decisions()[seen:]:
+                missing.difference_update(decision["requests"])
+            seen = len(self._decisions)
+            return not missing
+
+        try:
+            eventually(done, seconds=seconds)
+        except AssertionError:
+            logs = "\n".join(daemon.log[-1500:] for daemon in self.daemons[-3:])
+            raise AssertionError(f"{len(missing)} never ended: {min(missing)}\n{logs}") from None
+        return self._decisions
