@@ -5,7 +5,7 @@ import typer
 from typer import Option
 
 from streammatch.cli import common
-from streammatch.errors import ConfigError, quote, suggest
+from streammatch.errors import ConfigError
 
 _NAMES = "steady, daily, bursts, imbalance, ratings, city, cancels, pools or trap."
 
@@ -31,9 +31,6 @@ def generate(
     from streammatch.logs import workloads
     from streammatch.times import parse_time
 
-    if workload not in workloads.WORKLOADS:
-        choices = suggest(workload, list(workloads.WORKLOADS))
-        raise ConfigError(f"unknown workload {quote(workload)}; {choices}")
     try:
         begin = parse_time(start)
     except ValueError as error:
@@ -42,7 +39,7 @@ def generate(
         **{"count": count, "duration": duration, "rate": rate, "period": period},
         **{"imbalance": imbalance, "cancels": cancels, "patience": patience, "pools": pools},
     }
-    chosen = workloads.WORKLOADS[workload].but(seed=seed, start=begin, uniform=uniform)
+    chosen = workloads.find_workload(workload).but(seed=seed, start=begin, uniform=uniform)
     if duration is not None:
         chosen = chosen.but(count=None)
     chosen = chosen.but(**{name: value for name, value in options.items() if value is not None})

@@ -13,7 +13,19 @@ from streammatch.cli.common import tell
 from streammatch.errors import ConfigError, StreammatchError
 
 # Each is the function of that name in the module of that name.
-COMMANDS = ("init", "check", "run", "replay", "compare", "record", "generate", "status", "schema")
+COMMANDS = (
+    "demo",
+    "init",
+    "check",
+    "run",
+    "status",
+    "replay",
+    "record",
+    "compare",
+    "generate",
+    "loadtest",
+    "schema",
+)
 
 
 def _show_version(asked: bool) -> None:

@@ -4,6 +4,6 @@
 """
 
 from streammatch.logs.workloads.stream import generate
-from streammatch.logs.workloads.workload import WORKLOADS, Workload
+from streammatch.logs.workloads.workload import WORKLOADS, Workload, find_workload
 
-__all__ = ["WORKLOADS", "Workload", "generate"]
+__all__ = ["WORKLOADS", "Workload", "find_workload", "generate"]

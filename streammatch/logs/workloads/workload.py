@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
-from streammatch.errors import ConfigError
+from streammatch.errors import ConfigError, quote, suggest
 
 _RANGES = {
     "count": (0, 1e12),
@@ -57,3 +57,9 @@ WORKLOADS = {
     "pools": Workload(pools=100),
     "trap": Workload("trap", count=400),
 }
+
+
+def find_workload(name: str) -> Workload:
+    if name not in WORKLOADS:
+        raise ConfigError(f"unknown workload {quote(name)}; {suggest(name, list(WORKLOADS))}")
+    return WORKLOADS[name]

@@ -1,0 +1,100 @@
+from __future__ import annotations
+
+from collections import deque
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from streammatch.cli import common
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from streammatch.events import Decision, Event
+    from streammatch.matcher.engine import Engine
+
+_CHESS = {
+    "ttl": 5,
+    "unmatched_cost": 6,
+    "delay": {"kind": "log", "scale": 1},
+    "metric": {"kind": "line", "weight": 0.02},
+}
+_RATE = 8
+_LOWEST, _HIGHEST, _WIDTH = 700, 2300, 64
+
+
+def demo(
+    seconds: Annotated[float, typer.Option(min=1, max=3600, help="How long players arrive.")] = 14,
+    strategy: common.StrategyOption = None,
+    seed: int = 1,
+) -> None:
+    """Watch chess players being paired by rating, live; no broker needed."""
+    import time
+
+    from rich.console import Console
+    from rich.live import Live
+
+    from streammatch.cli.compare import print_comparison
+    from streammatch.config import build_engine, load_config
+    from streammatch.logs.workloads import WORKLOADS, generate
+    from streammatch.runtime.process import run_async
+    from streammatch.runtime.rehearsal import rehearse
+
+    config = load_config({"defaults": _CHESS})
+    config = config.with_strategy(strategy) if strategy else config
+    engine = build_engine(config)
+    traffic = WORKLOADS["ratings"].but(rate=_RATE, duration=seconds, seed=seed, count=None)
+    events = list(generate(config, traffic.but(start=time.time())))
+    console = Console(highlight=False)
+    board = _Board(engine, events)
+    common.tell(f"Players arrive for {seconds:g} s; `{config.defaults.strategy.name}` pairs them.")
+
+    with Live(console=console, auto_refresh=False, transient=not console.is_terminal) as live:
+
+        def show(decisions: list[Decision]) -> None:
+            for decision in decisions:
+                board.latest.append(board.describe(decision))
+                if not console.is_terminal:
+                    print(board.latest[-1], flush=True)
+            live.update(board.render(), refresh=True)
+
+        run_async(lambda: rehearse(engine, events, show))
+    common.summarise(engine.ledger.tally)
+    print("\nThe same arrivals under every strategy:\n")
+    print_comparison(events, config)
+
+
+class _Board:
+    def __init__(self, engine: Engine, events: list[Event]) -> None:
+        self.latest: deque[str] = deque(maxlen=10)
+        self._engine = engine
+        self._ratings = {event.id: event.location for event in events}
+
+    def describe(self, decision: Decision) -> str:
+        players = " with ".join(
+            f"{self._ratings[id]:4.0f} ({wait:.1f} s)"
+            for id, wait in zip(decision.requests, decision.waits or (), strict=True)
+        )
+        return f"{decision.type:8} {players:31} cost {decision.cost:5.2f}  {decision.reason}"
+
+    def render(self) -> RenderableType:
+        from rich.console import Group
+        from rich.panel import Panel
+        from rich.text import Text
+
+        marks = ["-"] * _WIDTH
+        for pool in self._engine.pools.values():
+            for id in pool.waiting:
+                share = (self._ratings[id] - _LOWEST) / (_HIGHEST - _LOWEST)
+                marks[min(_WIDTH - 1, max(0, int(share * _WIDTH)))] = "o"
+        line = Text(f"{_LOWEST} {''.join(marks)} {_HIGHEST}", style="dim")
+        line.highlight_words(["o"], "not dim bold yellow")
+        ledger = self._engine.ledger
+        rows = [*self.latest, *[""] * (10 - len(self.latest))]
+        return Group(
+            Panel(line, title=f"{ledger.waiting} waiting, by rating"),
+            Panel(
+                Text("\n".join(rows), no_wrap=True, overflow="ellipsis"),
+                title=f"{ledger.tally.matches} matches, cost {ledger.tally.cost:.0f}",
+            ),
+        )

@@ -1,0 +1,1 @@
+"""Synthetic producers against a running daemon, or against the embedded runtime."""
