@@ -29,6 +29,8 @@ _SAMPLED_REQUESTS = 32
 _SAMPLED_PARTNERS = 5
 # The horizon rises once no more than this share of requests has a bargain.
 _NEARLY_SETTLED = 0.08
+# Later on it waits until none has, since settled prices give the best bound.
+_SHARE_FOR_RISING = 0.6
 # The rest of the time is kept for the search that turns the last prices into a bound.
 _SHARE_FOR_SOLVING = 0.85
 _ROUNDS_KEPT = 8  # the best bound is not always the last
@@ -79,7 +81,8 @@ class _Rounds:
             if final and not excess.any():
                 return self._solution(single)
             feasible.append((price - excess / 2, single, rebates))
-            if not final and np.count_nonzero(excess) <= _NEARLY_SETTLED * size:
+            tolerated = 0 if self._has_used(_SHARE_FOR_RISING) else _NEARLY_SETTLED * size
+            if not final and np.count_nonzero(excess) <= tolerated:
                 horizon *= 2
         bounds = [self._worth(price, single) - rebates for price, single, rebates in feasible]
         return Solution(max([0.0, *bounds]), None)

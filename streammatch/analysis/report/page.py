@@ -6,19 +6,26 @@ from string import Template
 
 from streammatch.analysis.comparison import Comparison
 from streammatch.analysis.report.plots import plots
-from streammatch.analysis.report.tables import Rows, config_lines, pool_rows, strategy_rows
+from streammatch.analysis.report.tables import (
+    Rows,
+    config_lines,
+    pool_rows,
+    strategy_rows,
+    tuned_settings,
+)
 from streammatch.errors import printable
 
 
 def as_html(comparison: Comparison, log_name: str) -> str:
     template = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     winner, pools = comparison.winner, pool_rows(comparison)
+    notes = [*comparison.notes(), *tuned_settings(comparison)]
     return template.substitute(
         plots(comparison),
         log=_text(log_name),
         verdict=_text(_verdict(comparison)),
         table=_table(strategy_rows(comparison)),
-        notes="".join(f"<li>{_text(note)}</li>" for note in comparison.notes()),
+        notes="".join(f"<li>{_text(note)}</li>" for note in notes),
         pools=f"<h2>Cost of the dearest pools</h2>{_table(pools)}" if len(pools) > 2 else "",
         config=escape(config_lines(comparison, comparison.runs[winner])) if winner else "",
     )

@@ -51,6 +51,8 @@ def as_text(comparison: Comparison) -> str:
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
+    if settings := tuned_settings(comparison):
+        lines += ["", *settings]
     if (winner := comparison.winner) is not None:
         lines += ["", f"# {printable(winner)} is the cheapest on this log"]
         lines.append(config_lines(comparison, comparison.runs[winner]))
@@ -67,6 +69,16 @@ def strategy_rows(comparison: Comparison) -> Rows:
         shown = "-" if ratio is None else f"{'' if comparison.optimum.exact else '<'}{ratio:.3f}"
         rows.append([printable(name), *_cells(run.outcome.figures(), shown)])
     return rows
+
+
+def tuned_settings(comparison: Comparison) -> list[str]:
+    """A sentence for each strategy that tuning improved."""
+    return [
+        f"tuning took {printable(name)} from {_number(run.untuned_cost)}: "
+        + "; ".join(config_lines(comparison, run).split("\n")[1:])
+        for name, run in comparison.runs.items()
+        if run.untuned_cost is not None and run.outcome.cost < run.untuned_cost
+    ]
 
 
 def pool_rows(comparison: Comparison) -> Rows:
