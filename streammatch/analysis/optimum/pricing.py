@@ -15,6 +15,7 @@ from streammatch.analysis.optimum.places import Floats, Indices
 from streammatch.analysis.optimum.problem import NOBODY, Problem
 
 _LEAF_SIZE = 48
+_CROWD = 0.02  # of all requests
 _ROWS_AT_ONCE = 8192
 _ROWS_AT_A_GLANCE = 512
 _BARGAINS_PER_REQUEST = 5
@@ -117,14 +118,18 @@ class Pricer:
         self._problem = problem
         self._random = np.random.default_rng(0)
         everyone, side = np.arange(len(problem)), problem.side
-        if side is None:
-            self._roots = [(_Branch(problem, everyone), everyone)]
-        else:
-            self._roots = [
-                (_Branch(problem, everyone[own]), everyone[~own])
-                for own in (side, ~side)
-                if own.any()
-            ]
+        sides = [(everyone, everyone)]
+        if side is not None:
+            sides = [(everyone[own], everyone[~own]) for own in (side, ~side)]
+        # An owner's crowd gets a tree of its own, which its members then skip as a whole.
+        owners, counts = np.unique(problem.owner, return_counts=True)
+        crowds = owners[counts > max(_LEAF_SIZE, _CROWD * len(problem))]
+        tree_of = np.where(np.isin(problem.owner, crowds), problem.owner, NOBODY)
+        self._roots = [
+            (_Branch(problem, own[tree_of[own] == tree]), partners)
+            for own, partners in sides
+            for tree in np.unique(tree_of[own])
+        ]
 
     def bargains(self, duals: Duals, *, thorough: bool) -> Iterator[Bargains]:
         """Yield a few bargains of each request, leaf by leaf. Only a thorough search is a proof."""

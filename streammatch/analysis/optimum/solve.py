@@ -33,6 +33,7 @@ _NEARLY_SETTLED = 0.08
 _SHARE_FOR_RISING = 0.6
 # The rest of the time is kept for the search that turns the last prices into a bound.
 _SHARE_FOR_SOLVING = 0.85
+_MOST_DOUBLINGS = 4  # at once, after as many rounds without a bargain
 _ROUNDS_KEPT = 8  # the best bound is not always the last
 
 
@@ -67,6 +68,7 @@ class _Rounds:
         flat = Duals(np.full(size, horizon), np.arange(size), np.zeros(size))
         self._add_bargains(flat, thorough=False)
         feasible: deque[tuple[Floats, Flags, float]] = deque(maxlen=_ROUNDS_KEPT)
+        quiet_rounds = 0
         while not self._must_stop():
             finished = self._solver.run(self._caps(horizon).tolist(), self._must_stop)
             single = np.zeros(size, dtype=bool)
@@ -81,9 +83,10 @@ class _Rounds:
             if final and not excess.any():
                 return self._solution(single)
             feasible.append((price - excess / 2, single, rebates))
+            quiet_rounds = 0 if excess.any() else quiet_rounds + 1
             tolerated = 0 if self._has_used(_SHARE_FOR_RISING) else _NEARLY_SETTLED * size
             if not final and np.count_nonzero(excess) <= tolerated:
-                horizon *= 2
+                horizon *= 2 ** min(max(1, quiet_rounds), _MOST_DOUBLINGS)
         bounds = [self._worth(price, single) - rebates for price, single, rebates in feasible]
         return Solution(max([0.0, *bounds]), None)
 
