@@ -15,6 +15,7 @@ from streammatch.events import (
     decode_event,
     event_from_mapping,
     finite_number,
+    keep_data,
     plain_data,
 )
 from streammatch.matcher.engine import Engine
@@ -92,7 +93,7 @@ def _check(event: AnyEvent) -> Event | EventError:
         if isinstance(event, str | bytes):
             text = event.encode(errors="surrogatepass") if isinstance(event, str) else event
             decoded = decode_event(text)
-            return msgspec.structs.replace(decoded, data=plain_data(decoded.data))
+            return msgspec.structs.replace(decoded, data=plain_data(keep_data(decoded.data)))
         if isinstance(event, Event):
             return event_from_mapping(msgspec.structs.asdict(event))
         if isinstance(event, Mapping):

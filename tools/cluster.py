@@ -166,7 +166,7 @@ class Cluster:
 
     def command(self, *arguments):
         command = [sys.executable, "-m", "streammatch", *map(str, arguments), "-c", self.config]
-        return subprocess.run(command, capture_output=True, text=True, timeout=300)
+        return subprocess.run(command, capture_output=True, text=True, timeout=300, cwd=self.folder)
 
     def producer(self, **settings):
         own = {"bootstrap.servers": self.address, "enable.idempotence": True, **QUIET}

@@ -3,7 +3,15 @@
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
 
 
 class Table(BaseModel):
@@ -16,6 +24,14 @@ class Table(BaseModel):
         defer_build=True,
         hide_input_in_errors=True,
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _true_is_no_number(cls, table: object) -> object:
+        for key, value in table.items() if isinstance(table, dict) else ():
+            if isinstance(value, bool) and key in cls.model_fields and key != "tls":
+                raise ValueError(f"{key} cannot be true or false")
+        return table
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:

@@ -39,7 +39,7 @@ class _Node:
         self.reach = 0.0  # the largest max_distance
         self.spot: Point | None = None  # the location, if all share one
         self.owners: frozenset[str] | None = None  # all owners, if few and everyone has one
-        self.shunned: frozenset[str] = NOBODY  # owners that everyone avoids
+        self.shunned: frozenset[str] = NOBODY  # owners that everyone avoids, or belongs to
 
     def child_for(self, request: Request) -> "_Node | None":
         value = _along(request, self.axis)
@@ -95,10 +95,11 @@ class _Node:
         self._bound_requests()
         first = self.requests[0]
         self.earliest, self.reach = first.order, first.max_distance
-        self.spot, self.shunned = first.point, first.avoid
+        self.spot, self.shunned = first.point, _barred(first)
         owned = True
         for request in self.requests:
-            self._include(request.order, request.max_distance, request.point, request.avoid)
+            barred = NOBODY if self.shunned is NOBODY else _barred(request)
+            self._include(request.order, request.max_distance, request.point, barred)
             owned = owned and request.owner is not None
         self.owners = _if_few(frozenset([r.owner or "" for r in self.requests])) if owned else None
 
@@ -251,6 +252,10 @@ class Index:
 def _along(request: Request, axis: int) -> float:
     point = request.point
     return point.x if axis == 0 else point.y if axis == 1 else point.z
+
+
+def _barred(request: Request) -> frozenset[str]:
+    return request.avoid if request.owner is None else request.avoid | {request.owner}
 
 
 def _if_few(owners: frozenset[str]) -> frozenset[str] | None:

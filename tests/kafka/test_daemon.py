@@ -266,3 +266,14 @@ def test_another_number_of_shards_is_refused_with_the_setting_that_mends_it(clus
     cluster.configure(shards=1)
     result = cluster.command("run")
     assert (result.returncode, "set kafka.shards = 2" in result.stderr) == (1, True)
+
+
+def test_loadtest_drives_a_running_daemon_and_leaves_it_empty(cluster):
+    daemon = cluster.start().ready()
+    result = cluster.command("loadtest", "pools", "--rate", 500, "--duration", 2, "--json")
+    report = json.loads(result.stdout)
+    assert (result.returncode, report["lost"], report["repeated"]) == (0, 0, 0)
+    assert sum(report["ends"].values()) == report["sent"] > 500
+    assert daemon.waiting() == 0
+    daemon.stop()
+    assert "no daemon answered" in cluster.command("loadtest", "--drain", 0.5).stderr

@@ -133,7 +133,7 @@ def test_while_commits_keep_failing_nothing_is_admitted_and_health_says_so(clust
         cluster.admin.incremental_alter_configs([resource])[resource].result(60)
 
     daemon = cluster.start().ready()
-    limit_output_records("20")
+    limit_output_records("120")  # room for a transaction marker, but for no decision
     time.sleep(0.5)
     cluster.send(EVENTS[:160], key="k")
     eventually(lambda: daemon.log.count("dropping uncommitted work") >= 3)
