@@ -1,7 +1,14 @@
 """Every strategy on one log, beside the offline optimum."""
 
+import gc
+import multiprocessing
+import os
+import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 from streammatch.analysis.optimum import Optimum, offline_optimum
 from streammatch.analysis.outcome import Outcome
@@ -77,12 +84,19 @@ def compare_strategies(
     recorded: bool = False,
     tune: bool = False,
     seconds: float = NEVER,
+    in_parallel: bool = False,
     announce: Callable[[str], None] = lambda step: None,
 ) -> Comparison:
-    """Replay events, in time order, under the named strategies or else under all."""
+    """Replay events, in time order, under the named strategies or else under all.
+
+    `in_parallel` gives the optimum, and its `seconds`, a process of its own.
+    """
     build_specs(config)  # a mistake in the config or the call is no strategy's failure
     for name in names:
         find_strategy(name)
+    valid = [event for event in events if isinstance(event, Event)]
+    find_optimum = partial(offline_optimum, valid, config, recorded=recorded, seconds=seconds)
+    get_optimum = _in_background(find_optimum) if in_parallel else find_optimum
     runs: dict[str, Run] = {}
     failures: dict[str, str] = {}
     for name in dict.fromkeys(names or strategy_names()):
@@ -96,9 +110,36 @@ def compare_strategies(
         except Exception as error:  # a plugin's fault must not cost the user the other results
             failures[name] = str(error) if isinstance(error, StreammatchError) else repr(error)
     announce("Finding the optimum")
-    optimum = offline_optimum(events, config, recorded=recorded, seconds=seconds)
     ranked = dict(sorted(runs.items(), key=lambda named: named[1].outcome.cost))
-    return Comparison(config, optimum, ranked, failures)
+    return Comparison(config, get_optimum(), ranked, failures)
+
+
+def _in_background(find: Callable[[], Optimum]) -> Callable[[], Optimum]:
+    """Start now in another process. If that cannot be had, the work is done when it is needed."""
+    prepare = partial(_prepare_process, gc.get_threshold())
+    try:
+        executor = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), prepare)
+        future = executor.submit(find)
+        executor.shutdown(wait=False)  # so the process ends with its work
+    except (OSError, NotImplementedError):
+        return find
+
+    def result() -> Optimum:
+        with suppress(BrokenExecutor):
+            return future.result()
+        return find()
+
+    return result
+
+
+def _prepare_process(gc_thresholds: tuple[int, int, int]) -> None:
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    gc.set_threshold(*gc_thresholds)
+    threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def _replay(events: Sequence[Event | EventError], config: Config, recorded: bool) -> Run:

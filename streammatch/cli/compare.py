@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from streammatch.events import Event
 
 _SECONDS_FOR_A_SMALL_LOG = 5.0
+_EVENTS_WORTH_A_PROCESS = 10_000
 
 
 def compare(
@@ -30,7 +31,7 @@ def compare(
     html: Annotated[Path | None, typer.Option(help="Also write a page with plots.")] = None,
     optimum_seconds: Annotated[
         float, typer.Option(help="After this long, settle for a lower bound on the optimum.")
-    ] = 50.0,
+    ] = 80.0,
 ) -> None:
     """Compare every strategy, and the offline optimum, on a recorded log."""
     from streammatch.analysis.comparison import compare_strategies
@@ -52,6 +53,7 @@ def compare(
             recorded=source.recorded,
             tune=tune,
             seconds=optimum_seconds,
+            in_parallel=len(events) > _EVENTS_WORTH_A_PROCESS,
             announce=announce,
         )
     for note in [*source.notes, *comparison.notes()]:

@@ -116,6 +116,13 @@ def test_tuning_gives_each_pool_its_own_lines_and_they_repeat_the_cost(compare):
     assert cost < replayed_cost(events, config, '[defaults]\nstrategy = "threshold"')
 
 
+def test_the_optimum_is_the_same_from_another_process(compare, monkeypatch):
+    events = [event | {"data": {"n": 1}} for event in traffic(30)] + [{"time": "never"}]
+    alone = compare(events, "--json").stdout
+    monkeypatch.setattr("streammatch.cli.compare._EVENTS_WORTH_A_PROCESS", 0)
+    assert compare(events, "--json").stdout == alone
+
+
 def test_the_configs_own_options_are_kept(compare):
     config = CONFIG + 'strategy = { name = "batch", interval = 30 }'
     report = json.loads(compare(traffic(20), "--json", config=config).stdout)
