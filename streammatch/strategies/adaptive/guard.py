@@ -14,7 +14,7 @@ from streammatch.strategies.base import Arena, Request
 
 _MARGIN: Final = 3.0  # a hold lasts this many of the gaps that it was learned from
 _WORTHWHILE: Final = 1.5  # a regret counts if it is this many times the cost of avoiding it
-_SHARE: Final = 0.25  # of each regret, for the budget
+_SHARE: Final = 0.1  # of each regret, for the budget
 
 
 class Guard:

@@ -14,7 +14,7 @@ from streammatch.strategies.base import Arena, Request
 from streammatch.timers import NEVER, Timer
 
 MAX_PLACES: Final = 128
-_MAX_LINKS: Final = 20
+_MAX_LINKS: Final = 24
 _WIDTH: Final = 0.3  # of the expected cost of waiting
 _CHURN: Final = 0.06  # the share of arrivals that may found a place on a full map
 _GRAIN_STEP: Final = 0.02

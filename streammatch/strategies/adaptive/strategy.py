@@ -18,7 +18,7 @@ from streammatch.strategies.matching.blossom import Solver
 from streammatch.timers import NEVER, TimerHeap
 
 _IN_VIEW: Final = 4
-_IN_VIEW_OF_BURST: Final = 12
+_IN_VIEW_OF_BURST: Final = 16
 _LARGEST_BURST: Final = 1024
 _REPRICED: Final = 3  # other places, at each arrival
 _PATIENCE: Final = 256  # memories' worth of arrivals, for a request without a ttl
@@ -62,6 +62,8 @@ class Adaptive(Strategy):
             self._review(waiter, now, True)
 
     def remove(self, request: Request, now: float) -> None:
+        if now < request.due:
+            self._traffic.count_cancel()
         self._release(request.slot)
 
     def reconsider(self, request: Request, now: float) -> None:
@@ -163,8 +165,7 @@ class Adaptive(Strategy):
     def _wait_or_give_in(self, waiter: Waiter, found: list[Neighbour], now: float) -> None:
         """The forecast says to wait. That holds unless it has failed, or rests on too little."""
         traffic, request, nearest = self._traffic, waiter.request, found[0]
-        overdue = traffic.has_stopped(now) or traffic.arrivals > waiter.overdue_after
-        if overdue and request.due == NEVER:
+        if self._is_overdue(waiter, now):
             self._pair(waiter, nearest.request.slot, "the nearest partner, as no better one came")
             return
         due = self._next_review(waiter, now)
@@ -176,8 +177,16 @@ class Adaptive(Strategy):
         self._keep(waiter, due)
         for neighbour in found:
             other: Waiter = neighbour.request.slot
-            if other.due == NEVER:
+            if self._is_overdue(other, now):
+                self._reviews.schedule(other, now)
+            elif other.due == NEVER:
                 self._reviews.schedule(other, self._next_review(other, now))
+
+    def _is_overdue(self, waiter: Waiter, now: float) -> bool:
+        traffic = self._traffic
+        return waiter.request.due == NEVER and (
+            traffic.arrivals > waiter.overdue_after or traffic.has_stopped(now)
+        )
 
     def _last_chance(self, request: Request, other: Neighbour, now: float, due: float) -> float:
         """Bring a review forward, so that the two pair once waiting has eaten half their saving."""
@@ -241,6 +250,9 @@ class Adaptive(Strategy):
         burst = [waiter for waiter in self._burst if waiter.listed]
         self._burst, self._burst_due = [], NEVER
         if len(burst) > 1:
+            for waiter in burst:  # the first of them knew nothing of the rest
+                self._appraiser.appraise(waiter, now)
+                self._keep(waiter, waiter.due)
             for a, b in self._best_matching(burst, now):
                 if self.pool.may_pair(a.request, b.request):  # a cool-down may just have begun
                     self._pair(a, b, "part of the cheapest matching of a burst of arrivals")

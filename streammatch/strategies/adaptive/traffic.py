@@ -18,9 +18,7 @@ _ENOUGH_ARRIVALS: Final = 8
 _BURST: Final = 4  # arrivals at one moment
 _BURST_MEMORY: Final = 16  # moments
 _HEAVY: Final = 1e60
-# A pattern that has held for t seconds ends at about the rate 1 / t.
-_END_OF_TRAFFIC: Final = 0.7
-_END_OF_PATTERN: Final = 0.25
+_END_OF_PATTERN: Final = 0.25  # times within the span of the memory
 
 
 class Traffic:
@@ -39,6 +37,8 @@ class Traffic:
         self._gaps = 0.0  # fading count, sum and sum of squares
         self._gap_sum = 0.0
         self._gap_squares = 0.0
+        self._cancels = 0.0  # fading too, as are the seconds waited in which they came
+        self._exposure = 0.0
         self.brief_unit = 1.0  # what the latest arrival weighs
         self.long_unit = 1.0
         self._brief_total = 0.0
@@ -47,6 +47,7 @@ class Traffic:
 
         self.brief_rate = 0.0  # arrivals a second, for each unit of weight
         self.long_rate = 0.0
+        self.cancel_rate = 0.0  # of each waiting request
         self.lag = 0.0  # seconds before arrivals can be expected again
         self.upset = 0.0  # the rate at which the forecast stops holding
         self.horizon = 0.0  # how far ahead a request without a ttl looks
@@ -92,9 +93,15 @@ class Traffic:
         self._gaps = self._gaps * fade + 1
         self._gap_sum = self._gap_sum * fade + gap
         self._gap_squares = self._gap_squares * fade + gap * gap
+        slow_fade = 1 - 1 / (_LONG_MEMORY * memory)
+        self._cancels *= slow_fade
+        self._exposure = self._exposure * slow_fade + gap * others
         long_memory = max(_LONG_MEMORY * memory, _LONG_MEMORY_LIVES * life * self._rate(now))
         self.brief_unit /= 1 - 1 / memory
         self.long_unit /= 1 - 1 / long_memory
+
+    def count_cancel(self) -> None:
+        self._cancels += 1
 
     def weigh(self, brief: float, long: float) -> None:
         """Add the arrival, trusting more the memory that gave its place the greater share."""
@@ -119,23 +126,24 @@ class Traffic:
         rate = self._rate(now)
         self.brief_rate = rate * self._trust / self._brief_total
         self.long_rate = rate * (1 - self._trust) / self._long_total
+        self.cancel_rate = self._cancels / (self._exposure + self.lull())
         self.lag = max(0.0, now - self._last - 2 * self._usual_gap())
         self.horizon = now - self._first + self._usual_gap()
         if self._pool.two_sided:  # one-sided requests can always fall back on each other
             briefness = self._trust + (1 - self._trust) / _LONG_MEMORY
-            self.upset = (
-                _END_OF_TRAFFIC / self.horizon + _END_OF_PATTERN * briefness * rate / self.memory()
-            )
+            # Traffic that has lasted t seconds ends at about the rate 1 / t.
+            self.upset = 1 / self.horizon + _END_OF_PATTERN * briefness * rate / self.memory()
 
     def snapshot(self) -> list[Any]:
         return [
             [self.arrivals, self._since_lull, self._at_this_moment, self._burst_credit],
             [self._first, self._last, self._crowd, self._gaps, self._gap_sum, self._gap_squares],
             [self.brief_unit, self.long_unit, self._brief_total, self._long_total, self._trust],
+            [self._cancels, self._exposure],
         ]
 
     def restore(self, state: list[Any]) -> None:
-        counts, pace, weights = state
+        counts, pace, weights, (self._cancels, self._exposure) = state
         self.arrivals, self._since_lull, self._at_this_moment, self._burst_credit = counts
         self._first, self._last, self._crowd, self._gaps, self._gap_sum, self._gap_squares = pace
         self.brief_unit, self.long_unit, self._brief_total, self._long_total, self._trust = weights

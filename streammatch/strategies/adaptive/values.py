@@ -17,6 +17,10 @@ from streammatch.timers import NEVER
 
 _ENDGAME: Final = 0.1  # the last part of a ttl, in which a request lowers its standards
 _DOUBT: Final = 0.05  # each second waited in vain adds this much to the wait expected
+# In two-sided pools:
+_IMAGINED: Final = 3.0  # partners credited to each place in the long memory, seen there or not
+_LASTING_RIVALS: Final = 0.03  # how much today's queue counts in the price of a future arrival
+_DETOUR: Final = 3.0  # times the farthest link: the way to a partner once the forecast fails
 
 
 def life_of(request: Request, pool: Arena) -> float:
@@ -126,34 +130,34 @@ class Appraiser:
         """The least expected cost, if it costs `failure` to find nobody in `left` seconds."""
         traffic, delay = self._traffic, self._pool.delay
         upset, lag = traffic.upset, min(traffic.lag, left)
+        cancel_rate, penalty = traffic.cancel_rate, self._pool.unmatched_cost
         paid = delay.cost(age)
         best_wait = delay.cost(age + left) - paid
         best = worst = failure + best_wait
         best_chance = setback = 0.0
         if upset > 0:
-            setback = delay.cost(age + min(left, 1 / upset)) - paid + self._farthest
-        has_rivals = waiter is not None and self._pool.two_sided
-        listed = waiter is not None and waiter.listed
+            setback = delay.cost(age + min(left, 1 / upset)) - paid + _DETOUR * self._farthest
+        links = place.links
         rate = total = 0.0
-        for link in place.links:
-            net = link.net
+        for position in range(-1 if self._pool.two_sided and links else 0, len(links)):
+            if position < 0:  # a partner like the best, but right here
+                net = links[0].net - links[0].distance
+                share = _IMAGINED * traffic.long_unit * traffic.long_rate / max(1, place.waiting)
+            else:
+                net = links[position].net
+                share = self._share(links[position], waiter, reach)
             if net >= best:
                 break
-            if link.distance > reach:
-                continue
-            source = link.place
-            share = source.brief * traffic.brief_rate + source.long * traffic.long_rate
-            if has_rivals:  # they take turns at the source
-                share /= source.claims if listed and link.wanted else source.claims + 1
             if share <= 0:
                 continue
             rate += share
             total += share * net
             mean = total / rate
             chance = rate / (1 + _DOUBT * waited * rate)
-            leaving = chance + upset
-            if upset > 0:
-                mean += upset / leaving * min(worst - mean, setback)
+            leaving = chance + upset + cancel_rate
+            if leaving > chance:
+                surprises = upset * min(worst - mean, setback) + cancel_rate * (penalty - mean)
+                mean += surprises / leaving
             exponent = leaving * (left - lag)
             missed = math.exp(-exponent) if exponent < 40 else 0.0
             wait = lag + (1 - missed) / leaving if exponent > 1e-6 else left
@@ -163,3 +167,13 @@ class Appraiser:
                 best, best_wait, best_chance = value, wait_cost, chance
         self._wait_cost, self._chance = best_wait, best_chance
         return best
+
+    def _share(self, link: Link, waiter: Waiter | None, reach: float) -> float:
+        """Arrivals a second over this link, after the rivals who claim them too."""
+        if link.distance > reach:
+            return 0.0
+        traffic, source = self._traffic, link.place
+        rate = source.brief * traffic.brief_rate + source.long * traffic.long_rate
+        if waiter is None:
+            return rate / (1 + _LASTING_RIVALS * source.claims)
+        return rate / (source.claims if waiter.listed and link.wanted else source.claims + 1)
