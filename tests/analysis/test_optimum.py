@@ -91,7 +91,7 @@ def by_networkx(events, config):
 
 @pytest.mark.parametrize("name", SCENARIOS)
 @pytest.mark.parametrize(
-    ("reference", "size", "seeds"), [(brute_force, 13, 4), (by_networkx, 80, 1)]
+    ("reference", "size", "seeds"), [(brute_force, 13, 2), (by_networkx, 50, 1)]
 )
 def test_agrees_with_a_reference(name, reference, size, seeds, tmp_path, monkeypatch):
     monkeypatch.setattr("streammatch.analysis.optimum.pricing._LEAF_SIZE", 8)

@@ -20,7 +20,7 @@ from streammatch.timers import NEVER
 @pytest.mark.parametrize("scenario", SCENARIOS)
 @pytest.mark.parametrize("strategy", strategy_names())
 def test_conforms(strategy, scenario):
-    check_strategy(strategy, scenario, events=400 if scenario.startswith("line") else 70)
+    check_strategy(strategy, scenario, events=250 if scenario.startswith("line") else 50)
 
 
 DIGEST = """

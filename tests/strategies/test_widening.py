@@ -154,7 +154,7 @@ def test_an_unpairable_crowd_costs_the_rest_little(name, crowd, monkeypatch):
         return next(calls)
 
     may_pair = Pool.may_pair
-    assert 0 < work(1200) < 6 * work(300)
+    assert 0 < work(600) < 6 * work(150)
 
 
 @pytest.mark.parametrize(

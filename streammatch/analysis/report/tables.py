@@ -122,7 +122,7 @@ def _cells(figures: Mapping[str, float | None], ratio: str) -> list[str]:
 def _number(value: float | None, unit: str = "") -> str:
     if value is None:
         return "-"
-    return (f"{value:.2g}" if 0 < value < 1 else f"{value:,.1f}") + unit
+    return (f"{value:.2g}" if 0.001 <= value < 1 else f"{value:,.1f}") + unit
 
 
 def _strategy_line(choice: StrategyChoice) -> str:
