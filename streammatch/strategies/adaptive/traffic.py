@@ -18,7 +18,7 @@ _ENOUGH_ARRIVALS: Final = 8
 _BURST: Final = 4  # arrivals at one moment
 _BURST_MEMORY: Final = 16  # moments
 _HEAVY: Final = 1e60
-_END_OF_PATTERN: Final = 0.25  # times within the span of the memory
+_END_OF_PATTERN: Final = 0.35  # times within the span of the memory
 
 
 class Traffic:
@@ -127,8 +127,11 @@ class Traffic:
         self.brief_rate = rate * self._trust / self._brief_total
         self.long_rate = rate * (1 - self._trust) / self._long_total
         self.cancel_rate = self._cancels / (self._exposure + self.lull())
-        self.lag = max(0.0, now - self._last - 2 * self._usual_gap())
-        self.horizon = now - self._first + self._usual_gap()
+        silence, gap = now - self._last, self._usual_gap()
+        self.lag = max(0.0, silence - 2 * gap)
+        if self.comes_in_bursts():  # however fast they come, none comes before the next burst
+            self.lag = max(self.lag, gap - silence)
+        self.horizon = now - self._first + gap
         if self._pool.two_sided:  # one-sided requests can always fall back on each other
             briefness = self._trust + (1 - self._trust) / _LONG_MEMORY
             # Traffic that has lasted t seconds ends at about the rate 1 / t.

@@ -19,7 +19,8 @@ _ENDGAME: Final = 0.1  # the last part of a ttl, in which a request lowers its s
 _DOUBT: Final = 0.05  # each second waited in vain adds this much to the wait expected
 # In two-sided pools:
 _IMAGINED: Final = 3.0  # partners credited to each place in the long memory, seen there or not
-_LASTING_RIVALS: Final = 0.03  # how much today's queue counts in the price of a future arrival
+_MOST_IMAGINED: Final = 1.0  # in one ttl, however young the pool
+_LASTING_RIVALS: Final = 0.02  # how much today's queue counts in the price of a future arrival
 _DETOUR: Final = 3.0  # times the farthest link: the way to a partner once the forecast fails
 
 
@@ -142,7 +143,7 @@ class Appraiser:
         for position in range(-1 if self._pool.two_sided and links else 0, len(links)):
             if position < 0:  # a partner like the best, but right here
                 net = links[0].net - links[0].distance
-                share = _IMAGINED * traffic.long_unit * traffic.long_rate / max(1, place.waiting)
+                share = self._imagined_share(place)
             else:
                 net = links[position].net
                 share = self._share(links[position], waiter, reach)
@@ -167,6 +168,12 @@ class Appraiser:
                 best, best_wait, best_chance = value, wait_cost, chance
         self._wait_cost, self._chance = best_wait, best_chance
         return best
+
+    def _imagined_share(self, place: Place) -> float:
+        rate = _IMAGINED * self._traffic.long_unit * self._traffic.long_rate
+        if place.life != NEVER:
+            rate = min(rate, _MOST_IMAGINED / place.life)
+        return rate / max(1, place.waiting)
 
     def _share(self, link: Link, waiter: Waiter | None, reach: float) -> float:
         """Arrivals a second over this link, after the rivals who claim them too."""
