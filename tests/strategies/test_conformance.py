@@ -10,7 +10,7 @@ import pytest
 
 from streammatch.config import build_specs, load_config
 from streammatch.events import Decision, Event
-from streammatch.strategies.immediate import Immediate
+from streammatch.strategies.base import Strategy
 from streammatch.strategies.registry import strategy_names
 from streammatch.testing import SCENARIOS, check_strategy
 from streammatch.testing.audit import audit
@@ -50,9 +50,22 @@ def test_another_process_decides_alike_and_needs_no_test_library():
     assert first.endswith("set()\n")
 
 
-class Idle(Immediate):
+class Idle(Strategy):
     def add(self, request, now):
-        self._index.add(request)
+        pass
+
+
+class Eager(Strategy):
+    """Conforms, as long as its reasons do."""
+
+    def add(self, request, now):
+        for other in self.pool.waiting.values():
+            if self.pool.may_pair(other, request):
+                self.pool.pair(other, request, self.reason())
+                return
+
+    def reason(self):
+        return "first come"
 
 
 class Restless(Idle):
@@ -65,7 +78,7 @@ class Restless(Idle):
         return self.due if self.pool.waiting else NEVER
 
 
-class Polling(Immediate):
+class Polling(Eager):
     def next_deadline(self):
         return 1e10
 
@@ -75,22 +88,16 @@ class Lawless(Idle):
         if len(self.pool.waiting) == 2:
             self.pool.pair(*self.pool.waiting.values(), "first come")
 
-    def remove(self, request, now):
-        pass
 
-
-class Counting(Immediate):
+class Counting(Eager):
     """Puts a running number in each reason."""
 
     def __init__(self, pool):
         super().__init__(pool)
         self.numbers = itertools.count()
 
-    def add(self, request, now):
-        for found in self._index.nearest(request):
-            self._index.remove(found.request)
-            return self.pool.pair(found.request, request, str(next(self.numbers)))
-        return self._index.add(request)
+    def reason(self):
+        return str(next(self.numbers))
 
 
 class Sharing(Counting):
@@ -106,12 +113,12 @@ class Nosy(Counting):
         return f"is asked about as number {next(self.numbers)}"
 
 
-class Unstorable(Immediate):
+class Unstorable(Eager):
     def snapshot(self):
         return self
 
 
-class Unrestorable(Immediate):
+class Unrestorable(Eager):
     def restore(self, state, now):
         raise KeyError("level")
 

@@ -1,5 +1,6 @@
 """`threshold` and `batch`."""
 
+import inspect
 import itertools
 import math
 import random
@@ -143,6 +144,7 @@ def test_no_timer_is_left_when_nothing_can_happen(name):
         lambda n: {"max_distance": 0.1, "location": n + 0.5},
     ],
 )
+@pytest.mark.skipif(not inspect.isfunction(Pool.may_pair), reason="compiled calls are not counted")
 def test_an_unpairable_crowd_costs_the_rest_little(name, crowd, monkeypatch):
     def work(size):
         calls = itertools.count()

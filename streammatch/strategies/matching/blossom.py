@@ -212,7 +212,7 @@ class Solver:
             links = [link, *edges[entry:]]
         else:
             path = cycle[: entry + 1][::-1]
-            links = [link, *((b, a) for a, b in edges[:entry][::-1])]
+            links = [link, *[(b, a) for a, b in edges[:entry][::-1]]]
         for step, child in enumerate(path):
             child.link = links[step]
             self._label(child, OUTER if step % 2 else INNER, tree)
