@@ -19,6 +19,7 @@ _BURST: Final = 4  # arrivals at one moment
 _BURST_MEMORY: Final = 16  # moments
 _HEAVY: Final = 1e60
 _END_OF_PATTERN: Final = 0.35  # times within the span of the memory
+_MOST_SHIFTS: Final = 1.5  # within a ttl: a crowd's short memory says nothing of rare locations
 
 
 class Traffic:
@@ -134,8 +135,10 @@ class Traffic:
         self.horizon = now - self._first + gap
         if self._pool.two_sided:  # one-sided requests can always fall back on each other
             briefness = self._trust + (1 - self._trust) / _LONG_MEMORY
-            # Traffic that has lasted t seconds ends at about the rate 1 / t.
-            self.upset = 1 / self.horizon + _END_OF_PATTERN * briefness * rate / self.memory()
+            shifts = _END_OF_PATTERN * briefness * rate / self.memory()
+            span = self.horizon if self._pool.ttl == NEVER else self._pool.ttl
+            # Besides, traffic that has lasted t seconds ends at about the rate 1 / t.
+            self.upset = min(shifts, _MOST_SHIFTS / span) + 1 / self.horizon
 
     def snapshot(self) -> list[Any]:
         return [

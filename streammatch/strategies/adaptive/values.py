@@ -137,7 +137,9 @@ class Appraiser:
         best = worst = failure + best_wait
         best_chance = setback = 0.0
         if upset > 0:
-            setback = delay.cost(age + min(left, 1 / upset)) - paid + _DETOUR * self._farthest
+            setback = delay.cost(age + min(left, 1 / upset)) - paid
+            if place.life != NEVER:  # with no deadline it could wait for the next pattern instead
+                setback += _DETOUR * self._farthest
         links = place.links
         rate = total = 0.0
         for position in range(-1 if self._pool.two_sided and links else 0, len(links)):
@@ -155,9 +157,10 @@ class Appraiser:
             total += share * net
             mean = total / rate
             chance = rate / (1 + _DOUBT * waited * rate)
-            leaving = chance + upset + cancel_rate
+            risk = upset if position >= 0 else 0.0  # an imagined partner rests on no forecast
+            leaving = chance + risk + cancel_rate
             if leaving > chance:
-                surprises = upset * min(worst - mean, setback) + cancel_rate * (penalty - mean)
+                surprises = risk * min(worst - mean, setback) + cancel_rate * (penalty - mean)
                 mean += surprises / leaving
             exponent = leaving * (left - lag)
             missed = math.exp(-exponent) if exponent < 40 else 0.0
