@@ -14,7 +14,8 @@ import tempfile
 import time
 from pathlib import Path
 
-KAFKA_VERSION = "4.4.0"
+# 4.3.0 to 4.4.0 can lose transaction markers: see "Broker versions" in docs/operations.md.
+KAFKA_VERSION = os.environ.get("KAFKA_VERSION", "4.2.1")
 _POM = f"""<project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>streammatch</groupId><artifactId>broker</artifactId><version>1</version>

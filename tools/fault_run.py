@@ -26,7 +26,7 @@ FAULTS = {"kill": 6, "freeze": 5, "join": 4, "leave": 4, "broker": 1}  # with th
 POOLS = """
 [defaults]
 strategy = "counters"
-ttl = 8
+ttl = 20
 unmatched_cost = 20
 delay = { kind = "log", scale = 1 }
 metric = { kind = "line", weight = 0.02 }

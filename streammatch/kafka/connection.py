@@ -68,11 +68,12 @@ async def started(client: Any, kafka: Kafka) -> AsyncIterator[Any]:
 
 
 async def read_partition(
-    kafka: Kafka, partition: TopicPartition
+    kafka: Kafka, partition: TopicPartition, wait_for_open: bool = False
 ) -> AsyncGenerator[list[Any], None]:
     """All the committed records that a partition holds now, a fetch at a time.
 
-    The end is found by position, since the last offsets may be markers or aborted records.
+    The end is found by position, since the last offsets may be markers or aborted records. It is
+    where the first open transaction begins, unless `wait_for_open` says to see those through.
     """
     reader = consumer(kafka, fetch_max_wait_ms=20, max_partition_fetch_bytes=8 << 20)
     async with started(reader, kafka):
@@ -81,14 +82,16 @@ async def read_partition(
             position = (await reader.beginning_offsets([partition]))[partition]
             end = (await reader.end_offsets([partition]))[partition]
         reader.seek(partition, position)
-        while position < end:
-            before = position
-            records: list[Any] = []
-            with anyio.fail_after(kafka.commit_timeout):
-                while position == before:
-                    records += (await reader.getmany(timeout_ms=20)).get(partition, [])
-                    position = await reader.position(partition)
-            yield [record for record in records if record.offset < end]
+        give_up = anyio.current_time() + kafka.commit_timeout
+        while position < end or wait_for_open:
+            with anyio.fail_after(give_up - anyio.current_time()):
+                records = (await reader.getmany(timeout_ms=20)).get(partition, [])
+                before, position = position, await reader.position(partition)
+            if wait_for_open and reader.highwater(partition) is not None:
+                end, wait_for_open = reader.highwater(partition), False
+            if position > before:
+                yield [record for record in records if record.offset < end]
+                give_up = anyio.current_time() + kafka.commit_timeout
 
 
 async def require_broker(kafka: Kafka) -> None:

@@ -58,6 +58,7 @@ class Store:
 
     async def restore(self) -> bool:
         """Returns whether there was any state."""
+        await self._close_stray_transaction()
         last, deltas = await self._read()
         if last is None:
             return False
@@ -91,12 +92,28 @@ class Store:
         if with_snapshot:
             await self._trim(first_offsets[self._state])
 
+    async def _close_stray_transaction(self) -> None:
+        """Commit nothing, to every partition that the shard writes.
+
+        Kafka 4.3.0 to 4.4.0 drop a commit's markers for partitions that have no leader just then.
+        The next commit would complete that transaction unseen; this one does so before the restore.
+        """
+        kafka, shards = self._context.kafka, range(self._context.topology.shards)
+        topics = self._context.topology.partitions.keys() - {*kafka.input, kafka.forward_topic}
+        transaction = Transaction(self._producer)
+        transaction.touch(self._partition_of(topic) for topic in topics)
+        transaction.touch(TopicPartition(kafka.forward_topic, number) for number in shards)
+        with anyio.fail_after(kafka.commit_timeout):
+            await transaction.commit([], kafka.group)
+
     async def _read(self) -> tuple[Snapshot | None, list[Delta]]:
         place = f"topic {self._state.topic}, partition {self._state.partition}"
         assembler = Assembler(place)
         last: Snapshot | None = None
         deltas: list[Delta] = []
-        async with aclosing(connection.read_partition(self._context.kafka, self._state)) as fetches:
+        async with aclosing(
+            connection.read_partition(self._context.kafka, self._state, wait_for_open=True)
+        ) as fetches:
             async for records in fetches:
                 for entry in assembler.entries(record.value for record in records):
                     if isinstance(entry, Snapshot):

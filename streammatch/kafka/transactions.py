@@ -25,6 +25,11 @@ class Transaction:
     ) -> None:
         add_records(self._producer, self._batches.setdefault(partition, []), records, headers)
 
+    def touch(self, partitions: Iterable[TopicPartition]) -> None:
+        """Have the transaction's marker written to these, though it has no records for them."""
+        for partition in partitions:
+            self._batches.setdefault(partition, [self._producer.create_batch()])
+
     async def commit(self, offsets: Offsets, group: str) -> dict[TopicPartition, int]:
         """Returns the first offset written to each partition.
 
@@ -38,7 +43,8 @@ class Transaction:
                 sent = await self._producer.send_batch(
                     batch, partition.topic, partition=partition.partition
                 )
-                first_offsets.setdefault(partition, (await sent).offset)
+                if written := await sent:
+                    first_offsets.setdefault(partition, written.offset)
 
         await self._producer.begin_transaction()
         async with anyio.create_task_group() as tasks:

@@ -92,15 +92,12 @@ class Worker:
                 del monitor.engines[number]
 
     async def _restore(self, producer: Any) -> None:
-        kafka, monitor, engine = self._context.kafka, self._context.monitor, self.shard.engine
+        monitor, engine = self._context.monitor, self.shard.engine
         began = anyio.current_time()
         store = Store(self._context, self.shard, producer)
         self._is_new = not await store.restore()
         seconds = anyio.current_time() - began
         monitor.restores.add(seconds)
-        with anyio.fail_after(kafka.commit_timeout):  # known now, they join a transaction at once
-            for topic in self._context.topology.partitions.keys() - kafka.input:
-                await producer.partitions_for(topic)
         self._store, self.restored = store, True
         monitor.engines[self.shard.number] = engine
         fields = {"shard": self.shard.number, "waiting": engine.ledger.waiting}

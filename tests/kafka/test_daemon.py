@@ -179,7 +179,7 @@ def test_a_recording_that_has_lost_its_beginning_starts_from_a_snapshot(cluster)
     eventually(
         lambda: daemon.waiting() == 4 and len(cluster.messages(f"{cluster.name}-record")) > 3
     )
-    cluster.delete_records(f"{cluster.name}-record", 0, before=1)
+    cluster.delete_records(f"{cluster.name}-record", 0, before=2)
     drivers = requests(4, "d", side="driver")
     cluster.send(drivers)
     assert_replays_to(cluster, cluster.until_ended(ids(drivers)))

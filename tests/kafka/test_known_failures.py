@@ -151,10 +151,11 @@ async def test_a_stalled_commit_holds_back_the_input(cluster, embedded, monkeypa
     monkeypatch.setattr(worker, "MAX_UNCOMMITTED_BYTES", 1000)
     commit, stalled, released = Transaction.commit, anyio.Event(), anyio.Event()
 
-    async def stall(self, *arguments):
-        stalled.set()
-        await released.wait()
-        return await commit(self, *arguments)
+    async def stall(self, offsets, group):
+        if offsets:
+            stalled.set()
+            await released.wait()
+        return await commit(self, offsets, group)
 
     monkeypatch.setattr(Transaction, "commit", stall)
     async with embedded() as monitor:
