@@ -99,5 +99,6 @@ def _facts(
                 continue
             ended[name][event.id] -= 1
             if event.id is not None and event.time is not None:
-                state.departed.append((event.id, event.time))
+                state.departed[0].append(event.id)
+                state.departed[1].append(event.time)
         yield state, waiting

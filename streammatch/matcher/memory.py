@@ -9,8 +9,29 @@ MAX_DEPARTURES: Final = 50_000
 RECENT_OUTCOMES: Final = 64
 
 
+class Generation:
+    """Ids with their times. Most arrivals are later than all of these, and need no look-up, so
+    the set for look-ups is filled only when one is made.
+    """
+
+    def __init__(self, ids: list[str], stamps: list[float]) -> None:
+        self.ids = ids
+        self.stamps = stamps
+        self.latest: float = max(stamps, default=-NEVER)
+        self._known: set[object] = set()
+        self._listed = 0
+
+    def has(self, id: str, stamp: float) -> bool:
+        if stamp > self.latest:
+            return False
+        while self._listed < len(self.ids):
+            self._known.add((self.ids[self._listed], self.stamps[self._listed]))
+            self._listed += 1
+        return (id, stamp) in self._known
+
+
 class Departures:
-    """The (id, time) of requests that left lately, by which a redelivery is known.
+    """The requests that left lately, by which a redelivery is known.
 
     Two generations: an entry outlives `window` seconds or `MAX_DEPARTURES` later ones,
     whichever comes first.
@@ -18,19 +39,21 @@ class Departures:
 
     def __init__(self, window: float) -> None:
         self.window = window
-        self.newer: set[tuple[str, float]] = set()
-        self.older: set[tuple[str, float]] = set()
+        self.newer = Generation([], [])
+        self.older = self.newer
         self.turned: float = -NEVER
 
     def add(self, id: str, stamp: float, now: float) -> None:
-        if now - self.turned >= self.window or len(self.newer) >= MAX_DEPARTURES:
-            self.older, self.newer, self.turned = self.newer, set(), now
-        if self.window > 0:
-            self.newer.add((id, stamp))
+        if self.window == 0:
+            return
+        if now - self.turned >= self.window or len(self.newer.ids) >= MAX_DEPARTURES:
+            self.older, self.newer, self.turned = self.newer, Generation([], []), now
+        self.newer.ids.append(id)
+        self.newer.stamps.append(stamp)
+        self.newer.latest = max(self.newer.latest, stamp)
 
     def has(self, id: str, stamp: float) -> bool:
-        key: object = (id, stamp)
-        return key in self.newer or key in self.older
+        return self.newer.has(id, stamp) or self.older.has(id, stamp)
 
 
 class Cooldowns:

@@ -14,6 +14,7 @@ from msgspec import Struct
 from streammatch.errors import EventError, quote
 from streammatch.events import Decision, Event, decode_stored, encode_json, plain_data
 from streammatch.matcher.engine import Engine
+from streammatch.matcher.memory import Generation
 from streammatch.matcher.pool import Pool
 from streammatch.strategies.base import Request
 from streammatch.timers import NEVER
@@ -21,6 +22,8 @@ from streammatch.timers import NEVER
 log = logging.getLogger(__name__)
 
 _PIECE_LENGTH = 128 * 1024
+
+Departed = tuple[list[str], list[float]]  # ids, and their times
 
 
 class PoolState(Struct):
@@ -36,8 +39,8 @@ class PoolState(Struct):
     entered: list[float]
     strategy: bytes
     dimensions: int = 0
-    departed: list[tuple[str, float]] = []
-    departed_before: list[tuple[str, float]] = []
+    departed: Departed = msgspec.field(default_factory=lambda: ([], []))
+    departed_before: Departed = msgspec.field(default_factory=lambda: ([], []))
     departures_turned: float = -NEVER
     cooldowns: list[tuple[float, str, str]] = []
     outcomes: list[list[float]] = []
@@ -143,7 +146,7 @@ def _event_of(pool: Pool, request: Request) -> Event:
 
 
 def _snapshot_pool(pool: Pool) -> PoolState:
-    requests = pool.waiting.values()
+    requests, newer, older = pool.waiting.values(), pool.departures.newer, pool.departures.older
     return PoolState(
         pool.name,
         pool.spec.fingerprint,
@@ -155,8 +158,8 @@ def _snapshot_pool(pool: Pool) -> PoolState:
         [request.entered for request in requests],
         msgspec.msgpack.encode(pool.strategy.snapshot()),
         pool.dimensions,
-        list(pool.departures.newer),
-        list(pool.departures.older),
+        (newer.ids.copy(), newer.stamps.copy()),
+        (older.ids, older.stamps),
         pool.departures.turned,
         list(pool.cooldowns.queue),
         [outcomes.in_order() for outcomes in pool.outcomes],
@@ -165,8 +168,8 @@ def _snapshot_pool(pool: Pool) -> PoolState:
 
 def _restore_memory(pool: Pool, saved: PoolState) -> None:
     pool.arrivals = saved.arrivals
-    pool.departures.newer = set(saved.departed)
-    pool.departures.older = set(saved.departed_before)
+    pool.departures.newer = Generation(list(saved.departed[0]), list(saved.departed[1]))
+    pool.departures.older = Generation(*saved.departed_before)
     pool.departures.turned = saved.departures_turned
     for end, a, b in saved.cooldowns:
         pool.cooldowns.start(min(end, saved.now + pool.spec.cooldown), a, b)
