@@ -25,7 +25,7 @@ from streammatch.costs.trees import Grid, Node, Tree, single_location
 Key = tuple[int, ...]
 EDGE: Final = -1
 
-_DEFAULT_SCALE: Final = 0.25
+_DEFAULT_SCALE: Final = 0.125
 
 
 class Layout:
