@@ -1,0 +1,151 @@
+"""Shards, their stored formats and their recovery, on a virtual clock and without a broker."""
+
+import base64
+import json
+import random
+from pathlib import Path
+from types import SimpleNamespace
+
+import msgspec
+import pytest
+
+from streammatch import Event
+from streammatch.config import build_engine, load_config
+from streammatch.errors import StateError
+from streammatch.kafka.formats import Assembler, Snapshot, to_chunks
+from streammatch.kafka.recovery import recover
+from streammatch.kafka.routing import home_of, spread
+from streammatch.kafka.shard import Shard
+from streammatch.matcher.snapshots import snapshot
+from streammatch.matcher.tally import Histogram
+from streammatch.strategies.registry import strategy_names
+from support import command, json_lines
+
+SAMPLES = Path(__file__).parent / "samples"
+COSTS = {"ttl": 40, "unmatched_cost": 30, "cooldown": 9, "metric": {"kind": "line", "weight": 0.05}}
+
+
+def records(events, first=0):
+    return [
+        SimpleNamespace(offset=first + n, timestamp=-1, key=None, value=json.dumps(event).encode())
+        for n, event in enumerate(events)
+    ]
+
+
+def stored(entries):
+    chunks = [chunk for entry in entries for chunk in to_chunks(entry, 100)]
+    return list(Assembler("here").entries(chunks))
+
+
+def history(config, seed):
+    """A shard after some traffic and some downtime, its snapshot from halfway, and the deltas."""
+    draw, now = random.Random(seed), 1.7e9
+    shard, entries, published = Shard(0, 1, build_engine(config), Histogram()), [], []
+    for step in range(60):
+        now += draw.choice([0.1, 0.5, 0.9, 15])
+        events = [
+            {"id": draw.randrange(60), "pool": draw.choice("ab"), "owner": draw.randrange(6)}
+            | {"location": draw.gauss(0, 200), "type": draw.choice(["request"] * 5 + ["cancel"])}
+            for _ in range(4)
+        ]
+        shard.take_input("in", 0, records(events, 4 * step), now)
+        work, delta = shard.cut()
+        published += work.decisions
+        entries = (
+            [Snapshot(1, snapshot(shard.engine), [], 0.0)] if step == 30 else [*entries, delta]
+        )
+    return shard.engine, stored(entries), published
+
+
+def recovered(config, entries):
+    engine = build_engine(config)
+    for _ in recover(engine, entries[0], entries[1:], entries[-1].clock):
+        pass
+    return engine
+
+
+def to_the_end(engine):
+    engine.finish()
+    return sorted(engine.take(), key=lambda decision: decision.id)
+
+
+@pytest.mark.parametrize("strategy", strategy_names())
+def test_a_recovered_shard_goes_on_exactly_as_the_first_would_have(strategy, caplog):
+    config = load_config({"defaults": COSTS | {"strategy": strategy}})
+    for seed in range(5):
+        engine, entries, _ = history(config, seed)
+        assert to_the_end(recovered(config, entries)) == to_the_end(engine)
+    assert "queued anew" not in caplog.text
+
+
+@pytest.mark.parametrize("change", ["another config", "another release", "sides that none has"])
+def test_who_waits_comes_from_the_facts_whatever_the_strategy_would_decide(change):
+    config = load_config({"defaults": COSTS | {"strategy": "counters"}})
+    engine, entries, published = history(config, seed=1)
+    waiting = sorted(
+        (p.name, r.id, r.since) for p in engine.pools.values() for r in p.waiting.values()
+    )
+    other = config.with_strategy("immediate")
+    if change == "another release":  # the same config to all appearances, which decides otherwise
+        for pool in entries[0].state.pools:
+            pool.fingerprint = build_engine(other).specs.default.fingerprint
+    elif change == "sides that none has":
+        other = load_config({"defaults": COSTS | {"sides": ["x", "y"]}})
+
+    ends = to_the_end(recovered(other, entries))
+    since = [
+        (d.pool, id, d.time - w) for d in ends for id, w in zip(d.requests, d.waits, strict=True)
+    ]
+    assert len(waiting) > 3
+    assert sorted(since) == [
+        (pool, id, pytest.approx(time, rel=0, abs=1e-5)) for pool, id, time in waiting
+    ]
+    assert not {decision.id for decision in ends} & {decision.id for decision in published}
+
+
+def test_the_stored_sample_of_state_format_1_opens_whole():
+    chunks = map(base64.b64decode, (SAMPLES / "format-1.state").read_text().split())
+    entries = list(Assembler("the sample").entries(chunks))
+    engine = recovered(load_config(SAMPLES / "format-1.toml"), entries)
+    assert entries[-1].offsets == [("arrivals", 0, 8)]
+    engine.offer(Event("ann", time=1_700_000_000.0, location=1), engine.clock)
+    assert engine.take()[-1].cause == "redelivery"
+
+    ends = {tuple(decision.requests): decision for decision in to_the_end(engine)}
+    assert sorted(id for ids in ends for id in ids) == ["cy", "di", "rider", "rider-2"]
+    assert ends["cy", "di"].time == pytest.approx(
+        1700000016.616153, abs=1e-6, rel=0
+    )  # by the stored levels
+    assert json.loads(msgspec.json.encode(ends["cy", "di"].data)) == [{"team": ["é", 1.5]}, None]
+    assert (ends["rider",].type, ends["rider",].time) == ("expired", 1_700_000_000 - 20 + 900)
+
+
+def test_the_stored_sample_of_recording_format_1_replays():
+    result = command(
+        "replay", SAMPLES / "format-1.jsonl", "-c", SAMPLES / "format-1.toml", "--strict"
+    )
+    ends = sorted((d["type"], *d["requests"]) for d in json_lines(result.stdout))
+    assert ends == [
+        ("cancelled", "eve"),
+        ("expired", "rider"),
+        ("expired", "rider-2"),
+        ("match", "cy", "di"),
+    ]
+
+
+def test_a_newer_format_and_foreign_records_are_refused():
+    with pytest.raises(StateError, match=r"has format 2.*upgrade"):
+        list(Assembler("here").entries([b"\0\2" + bytes(7) + b"\1"]))
+    with pytest.raises(StateError, match="did not write"):
+        list(Assembler("here").entries([b'{"id": "not state"}']))
+
+
+def test_homes_follow_javas_partitioner_and_never_change():
+    assert [home_of(pool, 1000) for pool in ("", "a", "ab", "abc")] == [681, 524, 434, 107]
+
+
+def test_shards_are_spread_evenly_and_few_move():
+    before, after = spread(60, "abc"), spread(60, "abcd")
+    assert [before.count(member) for member in "abc"] == [20] * 3
+    assert [after.count(member) for member in "abcd"] == [15] * 4
+    assert sum(old != new for old, new in zip(before, after, strict=True)) <= 25
