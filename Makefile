@@ -1,0 +1,53 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint broker faults bench test-installed
+
+demo: .venv/.run
+	$(BIN)/streammatch demo
+
+test: .venv/.test
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/.lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/hadolint docker/Dockerfile
+	$(BIN)/kubernetes-validate --strict deploy/kubernetes/*.yaml
+
+broker:
+	$(PYTHON) tools/broker.py $(PORT)
+
+faults: .venv/.test
+	$(BIN)/python tools/fault_run.py $(ARGS)
+
+# The compiled wheel, installed away from the checkout, must behave as the plain source does.
+test-installed: .venv/.test
+	$(BIN)/python tools/check_install.py
+
+# An environment of its own, with the compiled package and with the peer that it is measured against.
+bench: .venv-bench/.ready
+	.venv-bench/bin/python benchmarks/run.py $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python $(INSTALL) --constraint constraints.txt --editable .
+	@touch $@
+
+.venv/.test: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python $(INSTALL) --constraint constraints.txt --editable '.[test]'
+	@touch $@ .venv/.run
+
+.venv/.lint: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python $(INSTALL) --constraint constraints.txt --editable '.[test,lint]'
+	@touch $@ .venv/.test .venv/.run
+
+.venv-bench/.ready: setup.py pyproject.toml benchmarks/requirements.txt $(shell find streammatch -name '*.py')
+	test -d .venv-bench || $(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python $(INSTALL) --requirement benchmarks/requirements.txt .
+	@touch $@
