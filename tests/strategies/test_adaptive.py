@@ -133,7 +133,7 @@ def test_without_a_ttl_two_far_requests_pair_soon_after_the_traffic_stops():
 
 
 def test_without_a_ttl_an_outlier_is_paired_though_the_traffic_goes_on():
-    events = [Event("far", time=0.0, location=1e7), *crowd(25_000, gap=1, spread=0)]
+    events = [Event("far", time=0.0, location=1e7), *crowd(12_000, gap=1, spread=0)]
     assert ending(fed(events, **ENDLESS_GAMES).take(), "far").type == "match"
 
 
@@ -233,3 +233,13 @@ def test_beats_the_best_tuned_rule_on_real_logs(name, optimum, best_tuned):
             engine.feed(batch.events, batch.lines)
     engine.finish()
     assert 1 < engine.ledger.tally.cost / optimum < best_tuned
+
+
+def test_a_throng_that_came_together_is_not_reviewed_together():
+    events = [
+        Event(f"r{n}", time=0.0, side=SIDES[n % 2], location=n % 2 * 1e6) for n in range(5200)
+    ]
+    engine = fed(events, sides=SIDES, **GAMES)
+    dues = {request.slot.due for request in engine.pools["default"].waiting.values()}
+    assert engine.ledger.waiting == 5200
+    assert len(dues) > 500

@@ -20,6 +20,8 @@ from streammatch.timers import NEVER, TimerHeap
 _IN_VIEW: Final = 4
 _IN_VIEW_OF_BURST: Final = 16
 _LARGEST_BURST: Final = 1024
+_REVIEWS_AT_ONCE: Final = 256
+_THRONG: Final = 4096
 _REPRICED: Final = 3  # other places, at each arrival
 _PATIENCE: Final = 256  # memories' worth of arrivals, for a request without a ttl
 _LAST_STRETCH: Final = 0.025  # of a ttl; in it there is only the review at the very end
@@ -77,7 +79,9 @@ class Adaptive(Strategy):
         self._traffic.look(now)
         if self._burst_due <= now:
             self._settle_burst(now)
-        else:
+        for _ in range(_REVIEWS_AT_ONCE):
+            if self._reviews.due > now:
+                break
             waiter = self._reviews.first()
             assert isinstance(waiter, Waiter)
             self._review(waiter, now, False)
@@ -214,13 +218,15 @@ class Adaptive(Strategy):
         step = self._traffic.lull()
         if waiter.chance * step > 0.5:
             step = 0.5 / waiter.chance
-        step = max(max(step, now - request.entered), instant)
+        left = request.due - now
+        step = max(min(max(step, now - request.entered), 0.75 * left), instant)
+        if len(self.pool.waiting) > _THRONG:  # lest all who came together fall due together
+            step *= 1 + request.order % _THRONG / (4 * _THRONG)
         if request.due == NEVER:
             return now + step
-        left = request.due - now
         last = request.due - _instant(request.due)
         if left > _LAST_STRETCH * (request.due - request.since):
-            last = min(last, now + min(step, 0.75 * left))
+            last = min(last, now + step)
         return last if last > now else NEVER
 
     def _partners(self, request: Request, count: int) -> list[Neighbour]:

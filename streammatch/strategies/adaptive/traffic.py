@@ -17,6 +17,7 @@ _LULL: Final = 8.0  # usual gaps
 _ENOUGH_ARRIVALS: Final = 8
 _BURST: Final = 4  # arrivals at one moment
 _BURST_MEMORY: Final = 16  # moments
+_SHORTEST_SPAN: Final = 1e-9  # a long run of equal times fades the sum of gaps to nothing
 _HEAVY: Final = 1e60
 _END_OF_PATTERN: Final = 0.35  # times within the span of the memory
 _MOST_SHIFTS: Final = 1.5  # within a ttl: a crowd's short memory says nothing of rare locations
@@ -106,9 +107,9 @@ class Traffic:
 
     def weigh(self, brief: float, long: float) -> None:
         """Add the arrival, trusting more the memory that gave its place the greater share."""
-        if long > 0:
-            by_brief = self._trust * brief / self._brief_total
-            by_long = (1 - self._trust) * long / self._long_total
+        by_brief = self._trust * brief / max(1.0, self._brief_total)
+        by_long = (1 - self._trust) * long / max(1.0, self._long_total)
+        if by_long > 0:
             self._trust += _LEARNING_RATE * (by_brief / (by_brief + by_long) - self._trust)
             self._trust = min(0.98, max(0.02, self._trust))
         self._brief_total += self.brief_unit
@@ -156,7 +157,7 @@ class Traffic:
 
     def _rate(self, now: float) -> float:
         span = self._gap_sum if self._gap_squares > 0 else self._guessed_gap
-        return self._gaps / (span + now - self._last)
+        return self._gaps / max(span + now - self._last, _SHORTEST_SPAN)
 
     def _usual_gap(self) -> float:
         """The mean length of the gap around a random moment; a burst does not shorten it."""
