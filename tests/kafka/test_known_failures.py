@@ -5,7 +5,9 @@ import signal
 import time
 
 import anyio
+import anyio.lowlevel
 import pytest
+from aiokafka.producer.transaction_manager import TransactionManager
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from cluster import audit, eventually
@@ -18,6 +20,14 @@ pytestmark = pytest.mark.kafka
 in_thread = anyio.to_thread.run_sync
 IDS = [f"r{n}" for n in range(4000)]
 EVENTS = [{"id": id, "pool": f"p{n % 8}"} for n, id in enumerate(IDS)]
+
+
+def alter(cluster, kind, name, key, value):
+    entry = ConfigEntry(key, value, incremental_operation=AlterConfigOpType.SET)
+    resource = ConfigResource(kind, name, incremental_configs=[entry])
+    cluster.admin.incremental_alter_configs([resource])[resource].result(60)
+    describe = cluster.admin.describe_configs
+    eventually(lambda: describe([resource])[resource].result(60)[key].value == value)
 
 
 async def test_records_prefetched_before_a_rebalance_are_dropped(cluster, embedded, monkeypatch):
@@ -127,21 +137,16 @@ def test_bad_records_are_rejected_and_kept_and_the_stream_goes_on(cluster):
 
 
 def test_while_commits_keep_failing_nothing_is_admitted_and_health_says_so(cluster):
-    def limit_output_records(size):
-        entry = ConfigEntry("max.message.bytes", size, incremental_operation=AlterConfigOpType.SET)
-        resource = ConfigResource("topic", cluster.output, incremental_configs=[entry])
-        cluster.admin.incremental_alter_configs([resource])[resource].result(60)
-
     daemon = cluster.start().ready()
-    limit_output_records("120")  # room for a transaction marker, but for no decision
-    time.sleep(0.5)
+    # Room for a transaction marker, but for no decision.
+    alter(cluster, "topic", cluster.output, "max.message.bytes", "120")
     cluster.send(EVENTS[:160], key="k")
     eventually(lambda: daemon.log.count("dropping uncommitted work") >= 3)
     status, body = daemon.get("/readyz")
     assert (status, "failing" in body) == (503, True)
     assert cluster.decisions() == []
 
-    limit_output_records("1000000")
+    alter(cluster, "topic", cluster.output, "max.message.bytes", "1000000")
     assert not audit(IDS[:160], cluster.until_ended(IDS[:160]))
     assert daemon.ready().get("/healthz")[0] == 200
 
@@ -198,3 +203,30 @@ async def test_when_the_clock_steps_back_time_stands_still(cluster, embedded):
         decisions = await in_thread(cluster.until_ended, "de")
     assert not audit("abcde", decisions)
     assert [decision["time"] for decision in decisions] == [before] * 3
+
+
+@pytest.fixture
+def unverified_writes(cluster):
+    """Lets a transactional write through to a partition that its coordinator knows nothing of."""
+    key = "transaction.partition.verification.enable"
+    alter(cluster, "broker", "1", key, "false")
+    yield
+    alter(cluster, "broker", "1", key, "true")
+
+
+async def test_a_commit_whose_markers_were_lost_is_completed_before_the_restore(
+    cluster, embedded, monkeypatch, unverified_writes
+):
+    cluster.configure(partitions=1)
+    with monkeypatch.context() as patch:
+        async with embedded() as monitor:
+            await in_thread(eventually, lambda: monitor.commits.count)
+            patch.setattr(TransactionManager, "maybe_add_partition_to_txn", lambda *_: None)
+            patch.setattr(Store, "_trim", lambda *_: anyio.lowlevel.checkpoint())
+            cluster.send([{"id": id} for id in "abc"])
+            await in_thread(eventually, lambda: monitor.tally.admitted == 3)
+    assert cluster.decisions() == []
+
+    async with embedded():
+        cluster.send([{"id": "d"}])
+        assert not audit("abcd", await in_thread(cluster.until_ended, "abcd"))
