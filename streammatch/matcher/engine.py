@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Final
 
 from streammatch.errors import EventError, quote
-from streammatch.events import Decision, Event, finite_number, plain_data
+from streammatch.events import Decision, Event, finite_number, keep_data, plain_data
 from streammatch.matcher.pool import Alarm, Ledger, Pool
 from streammatch.matcher.spec import Specs
 from streammatch.strategies.base import Request
@@ -216,6 +216,7 @@ class Engine:
         id, owner = event.id, event.owner
         if id is None and owner is None:
             raise EventError("bad_field", "a cancel needs an id or an owner")
+        keep_data(event.data)  # unused, but the event is stored, and must be readable later
         pool = self.pools.get(event.pool)
         requests: list[Request] = []
         if pool is not None and id is not None:

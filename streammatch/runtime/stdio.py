@@ -3,11 +3,15 @@
 import logging
 import os
 from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from threading import Thread
 
 import anyio
 from anyio.abc import ObjectSendStream
+from anyio.lowlevel import EventLoopToken, current_token
 
-from streammatch.errors import EventError, InputError
+from streammatch.errors import EventError
 from streammatch.events import MAX_EVENT_BYTES, Decision, Event, decode_lines
 from streammatch.matcher.engine import Engine
 from streammatch.runtime.loop import Arrivals, serve
@@ -58,7 +62,7 @@ async def serve_stdio(
     to_inbox, inbox = anyio.create_memory_object_stream[Arrivals]()
     with to_inbox, inbox:
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(_read, to_inbox)
+            Thread(target=_read, args=(to_inbox, current_token()), daemon=True).start()
             tasks.start_soon(match)
             await stop.wait()
             tasks.cancel_scope.cancel()
@@ -66,30 +70,27 @@ async def serve_stdio(
     write(engine.take())
 
 
-async def _read(inbox: ObjectSendStream[Arrivals]) -> None:
-    lines = Lines()
-    warned = False
-    async with inbox:
-        while True:
-            chunk = await _next_chunk()
+def _read(inbox: ObjectSendStream[Arrivals], loop: EventLoopToken) -> None:
+    """In a thread that may be left blocked at exit. The event loop cannot wait for a file, and
+    would make a terminal non-blocking for everyone who shares it.
+    """
+    lines, warned, chunk = Lines(), False, b"\n"
+    with suppress(
+        anyio.BrokenResourceError, anyio.ClosedResourceError, RuntimeError, CancelledError
+    ):
+        while chunk:
+            try:
+                chunk = os.read(0, 1 << 16)
+            except OSError as error:
+                log.error("standard input: %s", error.strerror)
+                chunk = b""
             arrivals = lines.feed(chunk)
-            first = arrivals[0][0] if arrivals else None
-            if not warned and isinstance(first, Event) and (first.time or _LONG_AGO) < _LONG_AGO:
-                warned = True
-                log.warning(
-                    "`time` counts from 1970 here; to run a log on its own times, use replay"
-                )
-            await inbox.send(arrivals)
-            if not chunk:
-                return
+            if not warned and (warned := _is_long_ago(arrivals)):
+                log.warning("`time` counts from 1970 here; for a log's own times, use replay")
+            anyio.from_thread.run(inbox.send, arrivals, token=loop)
+        anyio.from_thread.run(inbox.aclose, token=loop)
 
 
-async def _next_chunk() -> bytes:
-    try:
-        try:
-            await anyio.wait_readable(0)
-        except (OSError, ValueError):  # files, and pipes on Windows, cannot be waited for
-            return await anyio.to_thread.run_sync(os.read, 0, 1 << 16, abandon_on_cancel=True)
-        return os.read(0, 1 << 16)
-    except OSError as error:
-        raise InputError(f"standard input: {error.strerror}") from None
+def _is_long_ago(arrivals: Arrivals) -> bool:
+    first = arrivals[0][0] if arrivals else None
+    return isinstance(first, Event) and first.time is not None and first.time < _LONG_AGO

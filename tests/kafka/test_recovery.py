@@ -103,6 +103,15 @@ def test_who_waits_comes_from_the_facts_whatever_the_strategy_would_decide(chang
     assert not {decision.id for decision in ends} & {decision.id for decision in published}
 
 
+def test_no_event_is_stored_that_a_restore_could_not_read():
+    shard = Shard(0, 1, build_engine(load_config()), Histogram())
+    (request, cancel) = records([{"id": "a"}, {}])
+    cancel.value = b'{"type": "cancel", "id": "a", "data": ' + b"[" * 500 + b"]" * 500 + b"}"
+    shard.take_input("in", 0, [request, cancel], 0.0)
+    work, _ = shard.cut()
+    assert ([decision.cause for decision in work.decisions], work.events) == (["too_deep"], 1)
+
+
 def test_the_stored_sample_of_state_format_1_opens_whole():
     chunks = map(base64.b64decode, (SAMPLES / "format-1.state").read_text().split())
     entries = list(Assembler("the sample").entries(chunks))
