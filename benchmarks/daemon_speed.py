@@ -82,7 +82,7 @@ def send(config, count, rate=None):
                 await sender.send(
                     Event(
                         f"{prefix}{n}",
-                        time=began + n / rate if rate else now,
+                        time=began + n / rate if rate else time.time(),
                         location=ratings[n % 100_003],
                     )
                     for n in range(sent, due)

@@ -7,8 +7,8 @@ takes a slower path that either normalises it or says exactly what is wrong.
 import json
 import math
 import re
-from collections.abc import Mapping
-from typing import Annotated, Any, Final, Literal
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Final, Literal, cast
 
 import msgspec
 from msgspec import Meta, Raw, Struct
@@ -42,6 +42,28 @@ class Event(Struct, frozen=True, gc=False, omit_defaults=True):
     owner: str | None = None
     avoid: tuple[str, ...] = ()
     max_distance: float | None = None
+    lat: float | None = None  # a way to give `location`; checking an event moves them there
+    lon: float | None = None
+
+
+# An event's fields in order. Compiled code unpacks these far quicker than it reads attributes.
+Fields = tuple[
+    str | None,
+    str,
+    float | None,
+    str,
+    str | None,
+    Any,
+    float | None,
+    float | None,
+    Any,
+    str | None,
+    tuple[str, ...],
+    float | None,
+    Any,
+    Any,
+]
+fields_of: Final = cast(Callable[[Event], Fields], msgspec.structs.astuple)
 
 
 class Decision(Struct, frozen=True, gc=False, omit_defaults=True):
@@ -82,8 +104,7 @@ class _Strict(Event, frozen=True, gc=False, omit_defaults=True):
     owner: _Name | None = None
     avoid: Annotated[tuple[_Name, ...], Meta(max_length=MAX_AVOIDED)] = ()
     max_distance: Annotated[float, Meta(ge=0)] | None = None
-    # Present only to send events that use them down the slow path.
-    lat: None = None
+    lat: None = None  # so that events with these take the slow path
     lon: None = None
 
 
@@ -91,11 +112,12 @@ class _Stored(Event, frozen=True, gc=False, omit_defaults=True):
     data: Raw = None  # type: ignore[assignment]
 
 
-_decode_strict: Final = msgspec.json.Decoder(_Strict).decode
+# Raises ValueError or RecursionError on all but the plainest events, and checks no size.
+decode_strict: Final = msgspec.json.Decoder(_Strict).decode
 _decode_fields: Final = msgspec.json.Decoder(dict[str, Raw]).decode
 _decode_stored: Final = msgspec.json.Decoder(list[_Stored]).decode
 _encoder: Final = msgspec.json.Encoder()
-_FIELDS: Final = frozenset(_Strict.__struct_fields__)
+_FIELDS: Final = frozenset(Event.__struct_fields__)
 _STRING_OR_BRACKET: Final = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"|[\[\]{}]')
 
 encode_json: Final = _encoder.encode
@@ -114,9 +136,9 @@ def decode_event(text: bytes | None, recorded: bool = False) -> Event:
     if len(text) > MAX_EVENT_BYTES:
         raise EventError("too_large", f"the event has {len(text)} bytes; at most {MAX_EVENT_BYTES}")
     try:
-        return _decode_strict(text)
+        return decode_strict(text)
     except (ValueError, RecursionError):
-        return event_from_mapping(_fields_of(text), recorded)
+        return event_from_mapping(_read_fields(text), recorded)
 
 
 def decode_lines(text: bytes, recorded: bool = False) -> list[Event | EventError | None]:
@@ -124,7 +146,7 @@ def decode_lines(text: bytes, recorded: bool = False) -> list[Event | EventError
     lines = text.splitlines()
     try:
         if max(map(len, lines), default=0) <= MAX_EVENT_BYTES:
-            return list(map(_decode_strict, lines))
+            return list(map(decode_strict, lines))
     except (ValueError, RecursionError):
         pass
     return [decode_or_error(line, recorded) if line.strip() else None for line in lines]
@@ -208,7 +230,7 @@ def _too_deep() -> EventError:
     return EventError("too_deep", f"the event is nested deeper than {MAX_NESTING} levels")
 
 
-def _fields_of(text: bytes) -> dict[str, Any]:
+def _read_fields(text: bytes) -> dict[str, Any]:
     text = text.removeprefix(b"\xef\xbb\xbf")
     try:
         fields = _decode_fields(text)

@@ -3,12 +3,9 @@
 import math
 from typing import Final
 
-from mypy_extensions import mypyc_attr
-
 NEVER: Final = math.inf
 
 
-@mypyc_attr(allow_interpreted_subclasses=True)
 class Timer:
     """Something that falls due. Of two that are due at once, the lower `order` goes first."""
 
@@ -20,11 +17,16 @@ class Timer:
         self.position = -1  # its index in the heap that holds it
 
 
+_VACANT: Final = Timer(0)
+
+
 class TimerHeap:
     """Timers by (due, order). A timer is in at most one heap."""
 
     def __init__(self) -> None:
+        # Spare places hold `_VACANT`: resizing would cost more than all else in a small heap.
         self._timers: list[Timer] = []
+        self._size = 0
         self.due: float = NEVER  # of the first timer
 
     def first(self) -> Timer:
@@ -38,8 +40,10 @@ class TimerHeap:
             self.remove(timer)
             return
         if timer.position < 0:
-            timer.position = len(self._timers)
-            self._timers.append(timer)
+            timer.position = self._size
+            self._size += 1
+            if self._size > len(self._timers):
+                self._timers.append(timer)
         self._settle(timer, timer.position)
 
     def remove(self, timer: Timer) -> None:
@@ -48,11 +52,13 @@ class TimerHeap:
         if position < 0:
             return
         timer.position = -1
-        last = self._timers.pop()
+        self._size -= 1
+        last = self._timers[self._size]
+        self._timers[self._size] = _VACANT
         if last is not timer:
             self._settle(last, position)
         else:
-            self.due = self._timers[0].due if self._timers else NEVER
+            self.due = self._timers[0].due
 
     def _settle(self, timer: Timer, position: int) -> None:
         timers = self._timers
@@ -64,7 +70,7 @@ class TimerHeap:
             timers[position] = other
             other.position = position
             position = above
-        size = len(timers)
+        size = self._size
         while 2 * position + 1 < size:
             below = 2 * position + 1
             other = timers[below]

@@ -21,20 +21,30 @@ Offsets = list[tuple[str, int, int]]  # topic, partition, next offset to read
 
 
 class Admitted(Struct, array_like=True):
-    """Events that entered at `time`, as a JSON array, and each one's record timestamp in ms."""
+    """Events that entered at `time`, and their records' timestamps in ms: two JSON arrays."""
 
     time: float
     events: bytes
-    sent: list[int]
+    sent: bytes
 
 
 class Delta(Struct, tag="delta"):
-    """The facts of one transaction: what came in, and which ids of each pool ended, in order."""
+    """The facts of one transaction: what came in, and what ended, in order.
+
+    Each part of `ended` is a JSON object that lists ids by pool.
+    """
 
     clock: float
     admitted: list[Admitted]
-    ended: dict[str, list[str]]
+    ended: list[bytes]
     offsets: Offsets
+
+    def ended_ids(self) -> dict[str, list[str]]:
+        ended: dict[str, list[str]] = {}
+        for part in self.ended:
+            for pool, ids in msgspec.json.decode(part).items():
+                ended.setdefault(pool, []).extend(ids)
+        return ended
 
 
 class Snapshot(Struct, tag="snapshot"):

@@ -15,9 +15,10 @@ import msgspec
 
 from streammatch.errors import EventError
 from streammatch.events import Event, decode_stored
-from streammatch.kafka.formats import Delta, Snapshot
+from streammatch.kafka.formats import Admitted, Delta, Snapshot
 from streammatch.kafka.shard import ended_ids, sent_time
 from streammatch.matcher.engine import Engine
+from streammatch.matcher.memory import pack_departures
 from streammatch.matcher.snapshots import PoolState, requeue, restore_pool
 from streammatch.matcher.tally import Tally
 
@@ -47,12 +48,17 @@ def recover(engine: Engine, snapshot: Snapshot, deltas: list[Delta], now: float)
 def admitted_events(delta: Delta) -> Iterator[tuple[float, Event]]:
     """Each event with the time at which it entered; a request's `since` is spelled out."""
     for batch in delta.admitted:
-        for event, timestamp in zip(decode_stored(batch.events), batch.sent, strict=True):
+        for event, sent in _unpacked(batch):
             if event.type == "request":
-                sent = sent_time(timestamp) if event.time is None else event.time
+                sent = sent if event.time is None else event.time
                 since = min(batch.time, sent, sent if event.since is None else event.since)
                 event = msgspec.structs.replace(event, since=since)
             yield batch.time, event
+
+
+def _unpacked(batch: Admitted) -> Iterator[tuple[Event, float]]:
+    sent = map(sent_time, msgspec.json.decode(batch.sent))
+    return zip(decode_stored(batch.events), sent, strict=True)
 
 
 def _rerun(engine: Engine, delta: Delta, astray: set[str]) -> Iterator[None]:
@@ -60,18 +66,18 @@ def _rerun(engine: Engine, delta: Delta, astray: set[str]) -> Iterator[None]:
         astray.add(pool)
         engine.drop_pool(pool)
 
-    for count, (time, event) in enumerate(admitted_events(delta)):
-        try:
-            if event.pool not in astray:
-                engine.submit(event, time)
-        except EventError:
-            give_up(event.pool)
-        if count % 1000 == 0:
-            yield
+    for batch in delta.admitted:
+        for event, sent in _unpacked(batch):
+            try:
+                if event.pool not in astray:
+                    engine.submit(event, batch.time, sent)
+            except EventError:
+                give_up(event.pool)
+        yield
     engine.advance(delta.clock)
-    ended = ended_ids(engine.take())
-    for pool in ended.keys() | delta.ended.keys():
-        if ended.get(pool) != delta.ended.get(pool):
+    ended, recorded = ended_ids(engine.take()), delta.ended_ids()
+    for pool in ended.keys() | recorded.keys():
+        if ended.get(pool) != recorded.get(pool):
             give_up(pool)
 
 
@@ -89,16 +95,18 @@ def _facts(
                     states[event.pool] = PoolState(event.pool, "", time, time, 0, b"", [], [], b"")
                 states[event.pool].arrivals += 1  # so that no decision id is used twice
                 came[event.pool].append(event)
-        for name in delta.ended.keys() & pools.keys():
-            ended[name].update(delta.ended[name])
+        for name, ids in delta.ended_ids().items():
+            if name in pools:
+                ended[name].update(ids)
     for name, state in states.items():
-        waiting = []
+        waiting, ids, stamps = [], [], []
         for event in came[name]:
             if ended[name][event.id] == 0:
                 waiting.append(event)
                 continue
             ended[name][event.id] -= 1
             if event.id is not None and event.time is not None:
-                state.departed[0].append(event.id)
-                state.departed[1].append(event.time)
+                ids.append(event.id)
+                stamps.append(event.time)
+        state.departed.append(pack_departures(ids, stamps))
         yield state, waiting

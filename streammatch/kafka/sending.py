@@ -27,15 +27,16 @@ class Sender:
 
     async def send(self, events: Iterable[Event]) -> None:
         """Return when the broker has them all."""
-        records: dict[int, list[tuple[bytes, bytes]]] = {}
+        by_pool: dict[str, list[bytes]] = {}
         for event in events:
-            record = (event.pool.encode(), encode_json(event))
-            records.setdefault(self._partition_of(event.pool), []).append(record)
+            by_pool.setdefault(event.pool, []).append(encode_json(event))
+        by_partition: dict[int, list[Any]] = {}
+        for pool, values in by_pool.items():
+            batches = by_partition.setdefault(self._partition_of(pool), [])
+            add_records(self._producer, batches, values, pool.encode())
         with anyio.fail_after(self._kafka.commit_timeout):
             sends = []
-            for partition, share in records.items():
-                batches: list[Any] = []
-                add_records(self._producer, batches, share)
+            for partition, batches in by_partition.items():
                 for batch in batches:
                     topic = self._kafka.input[0]
                     sends.append(await self._producer.send_batch(batch, topic, partition=partition))

@@ -1,22 +1,23 @@
 """One membership of the consumer group. Any failure ends it, with all that it held in memory."""
 
+import asyncio
 import logging
 from typing import Any
 
 import anyio
 from aiokafka import ConsumerRebalanceListener, TopicPartition, errors
 from anyio.abc import TaskGroup
-from anyio.lowlevel import checkpoint
 
 from streammatch.errors import BrokerError
-from streammatch.kafka import connection
+from streammatch.kafka import connection, fetching
 from streammatch.kafka.routing import ShardAssignor
 from streammatch.kafka.store import Context
 from streammatch.kafka.worker import Worker
 
 log = logging.getLogger(__name__)
 
-_RECORDS_AT_ONCE = 1000  # between these, commits and heartbeats get their turn
+_RECORDS_AT_ONCE = 1000
+_TURNS_BETWEEN = 8  # of the event loop: about what one step of a commit or a heartbeat takes
 _SETTLE_INTERVAL = 5.0
 _FLUSH_TIMEOUT = 10.0
 _JOINING = "joining the consumer group"
@@ -38,6 +39,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             metadata_max_age_ms=10_000,  # how soon a new partition is noticed
             consumer_timeout_ms=1000,
             fetch_max_bytes=8 << 20,
+            value_deserializer=fetching.raw,
         )
 
     async def run(self, stop: anyio.Event) -> None:
@@ -48,6 +50,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             connection.started(self._consumer, kafka),
             anyio.create_task_group() as self._tasks,
         ):
+            fetching.fetch_partitions_together(self._consumer)
             self._consumer.subscribe([*kafka.input, kafka.forward_topic], listener=self)
             try:
                 async with anyio.create_task_group() as reading:
@@ -112,7 +115,9 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         settle_at = anyio.current_time() + _SETTLE_INTERVAL
         while True:
             try:
-                fetched = await self._consumer.getmany(timeout_ms=round(1000 * _SETTLE_INTERVAL))
+                fetched = await self._consumer.getmany(
+                    timeout_ms=round(1000 * _SETTLE_INTERVAL), max_records=_RECORDS_AT_ONCE
+                )
             except errors.OffsetOutOfRangeError as error:
                 await self._reset(error.args[0])
                 continue
@@ -129,7 +134,8 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         for partition, worker, reading, records in fetched:
             step = 4 if partition.topic == self._context.kafka.forward_topic else _RECORDS_AT_ONCE
             for start in range(0, len(records), step):
-                await checkpoint()
+                for _ in range(_TURNS_BETWEEN):
+                    await asyncio.sleep(0)
                 await worker.wait_for_room()
                 if worker.reading is not reading:
                     break

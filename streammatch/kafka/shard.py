@@ -3,7 +3,14 @@
 from typing import Any, Final
 
 from streammatch.errors import EventError
-from streammatch.events import Decision, Event, decode_event, encode_json
+from streammatch.events import (
+    Decision,
+    Event,
+    decode_event,
+    decode_strict,
+    encode_json,
+    encode_lines,
+)
 from streammatch.kafka.formats import Admitted, Assembler, Delta, Parcel
 from streammatch.kafka.routing import home_of
 from streammatch.matcher.engine import NOT_WAITING, Engine
@@ -14,14 +21,27 @@ from streammatch.timers import NEVER
 _PARCEL_BYTES: Final = 256 * 1024
 _RECORD_WEIGHT: Final = 200  # bytes held for a record beside its value
 _MAX_HOMES: Final = 200_000
+_DECISIONS_AT_ONCE: Final = 100
+_PLAIN_BYTES: Final = 512  # too short to hide a nesting that a restore could not read
+
+
+class _Forwarded:
+    """A record out of a parcel."""
+
+    def __init__(self, offset: int, timestamp: int, value: bytes) -> None:
+        self.offset = offset
+        self.timestamp = timestamp
+        self.value = value
+        self.key = None
 
 
 class Work:
-    """What has happened since the last transaction began."""
+    """What has happened since the last transaction began; as bytes, which are cheap to hold."""
 
     def __init__(self) -> None:
         self.admitted: list[Admitted] = []
-        self.decisions: list[Decision] = []
+        self.decisions: list[tuple[bytes | None, bytes]] = []  # a pool's name, and JSON Lines
+        self.ended: list[bytes] = []
         self.dead_letters: list[tuple[Decision, bytes | None, bytes | None]] = []  # key, value
         self.parcels: list[tuple[int, Parcel]] = []  # with the shard that each is for
         self.tally = Tally()
@@ -41,25 +61,29 @@ class Shard:
         self._count = count
         self._lateness = lateness
         self._homes: dict[str, int] = {}
-        self._events: list[Event] = []
+        self._events: list[bytes] = []  # as JSON
         self._sent: list[int] = []
         self._open_parcels: dict[int, Parcel] = {}
         self._parcel_bytes = 0
 
     def has_work(self) -> bool:
-        return bool(self.work.moved or self.engine.ledger.decisions)
+        return bool(self.work.moved or self.work.decisions or self.engine.ledger.decisions)
 
     def tick(self, now: float) -> None:
         """Fire what is due."""
         before = self.engine.clock
         expiries = catch_up(self.engine, now, self._lateness)
         if expiries:
-            self.work.admitted.append(Admitted(before, encode_json(expiries), [-1] * len(expiries)))
+            self.work.admitted.append(
+                Admitted(before, encode_json(expiries), encode_json([-1] * len(expiries)))
+            )
 
     def take_input(self, topic: str, partition: int, records: list[Any], now: float) -> None:
         self.tick(now)
         for record in records:
-            self._take(topic, partition, record.offset, record.timestamp, record.key, record.value)
+            self._take(topic, partition, record)
+            if len(self.engine.ledger.decisions) >= _DECISIONS_AT_ONCE:
+                self._encode_decisions()
         self._close_batch(topic, partition, records)
 
     def take_forwarded(self, topic: str, partition: int, records: list[Any], now: float) -> None:
@@ -68,7 +92,7 @@ class Shard:
         for parcel in Assembler(f"topic {topic}").entries(chunks):
             assert isinstance(parcel, Parcel)
             for offset, timestamp, value in parcel.records:
-                self._take(parcel.topic, parcel.partition, offset, timestamp, None, value)
+                self._take(parcel.topic, parcel.partition, _Forwarded(offset, timestamp, value))
         self._close_batch(topic, partition, records)
 
     def move_to(self, topic: str, partition: int, offset: int) -> None:
@@ -78,42 +102,39 @@ class Shard:
 
     def cut(self) -> tuple[Work, Delta]:
         """Hand over the work for a transaction, and its facts. New work collects meanwhile."""
+        self._encode_decisions()
         work, self.work = self.work, Work()
         ledger = self.engine.ledger
-        work.decisions = self.engine.take()
         work.tally, ledger.tally = ledger.tally, Tally()
         offsets = [(key[0], key[1], self.offsets[key]) for key in work.moved]
-        return work, Delta(self.engine.clock, work.admitted, ended_ids(work.decisions), offsets)
+        return work, Delta(self.engine.clock, work.admitted, work.ended, offsets)
 
-    def _take(
-        self,
-        topic: str,
-        partition: int,
-        offset: int,
-        timestamp: int,
-        key: bytes | None,
-        value: bytes | None,
-    ) -> None:
+    def _take(self, topic: str, partition: int, record: Any) -> None:
         engine = self.engine
-        self.work.size += _RECORD_WEIGHT + (0 if value is None else len(value))
+        value: bytes = record.value or b""
+        timestamp: int = record.timestamp
+        self.work.size += _RECORD_WEIGHT + len(value)
         pool: str | None = None
         try:
-            event = decode_event(value)
+            event = _plain_event(value)
+            is_plain = event is not None
+            if event is None:
+                event = decode_event(value)
             pool = name = event.pool
-            home = self._homes.get(name, -1)
+            home = self._homes.get(name, -1) if self._count > 1 else 0
             if home < 0:
                 home = self._find_home(name)
             if home != self.number:
-                assert value is not None
-                self._forward(home, topic, partition, (offset, timestamp, value))
+                self._forward(home, topic, partition, (record.offset, timestamp, value))
                 return
             engine.submit(event, engine.clock, sent_time(timestamp))
-            self._events.append(event)
+            self._events.append(value if is_plain else encode_json(event))
             self._sent.append(timestamp)
         except EventError as error:
-            engine.reject(error, pool, None, (topic, partition, offset))
+            engine.reject(error, pool, None, (topic, partition, record.offset))
             if error.cause != NOT_WAITING:
-                self.work.dead_letters.append((engine.ledger.decisions[-1], key, value))
+                letter = (engine.ledger.decisions[-1], record.key, record.value)
+                self.work.dead_letters.append(letter)
 
     def _find_home(self, pool: str) -> int:
         if len(self._homes) >= _MAX_HOMES:
@@ -141,10 +162,39 @@ class Shard:
         self._close_parcels()
         self.move_to(topic, partition, records[-1].offset + 1)
         if self._events:
-            admitted = Admitted(self.engine.clock, encode_json(self._events), self._sent)
-            self.work.admitted.append(admitted)
+            events = b"[" + b",".join(self._events) + b"]"
+            self.work.admitted.append(Admitted(self.engine.clock, events, encode_json(self._sent)))
             self.work.events += len(self._events)
             self._events, self._sent = [], []
+        self._encode_decisions()
+
+    def _encode_decisions(self) -> None:
+        """Done a few at a time, while the decisions are still in the processor's cache."""
+        decisions = self.engine.take()
+        if not decisions:
+            return
+        self.work.ended.append(encode_json(ended_ids(decisions)))
+        by_pool: dict[str | None, list[Decision]] = {}
+        last: str | None = None
+        listed: list[Decision] = []
+        for decision in decisions:
+            pool = decision.pool
+            if pool is not last or not listed:
+                last, listed = pool, by_pool.setdefault(pool, [])
+            listed.append(decision)
+        for pool, listed in by_pool.items():
+            key = None if pool is None else pool.encode()
+            self.work.decisions.append((key, encode_lines(listed)))
+
+
+def _plain_event(value: bytes) -> Event | None:
+    """The event, if its text can be stored as it is: short, and in need of no normalising."""
+    if len(value) > _PLAIN_BYTES:
+        return None
+    try:
+        return decode_strict(value)
+    except (ValueError, RecursionError):
+        return None
 
 
 def sent_time(timestamp: int) -> float:
@@ -153,21 +203,14 @@ def sent_time(timestamp: int) -> float:
 
 
 def ended_ids(decisions: list[Decision]) -> dict[str, list[str]]:
+    """By pool, in order."""
     ended: dict[str, list[str]] = {}
+    last: str | None = None
+    listed: list[str] = []
     for decision in decisions:
         pool, ids = decision.pool, decision.requests
         if pool is not None and ids:
-            if pool in ended:
-                ended[pool].extend(ids)
-            else:
-                ended[pool] = list(ids)
+            if pool is not last:
+                last, listed = pool, ended.setdefault(pool, [])
+            listed.extend(ids)
     return ended
-
-
-def decision_records(decisions: list[Decision]) -> list[tuple[bytes | None, bytes]]:
-    """Keys and values for the output topic. The key is the pool."""
-    records: list[tuple[bytes | None, bytes]] = []
-    for decision in decisions:
-        pool = decision.pool
-        records.append((None if pool is None else pool.encode(), encode_json(decision)))
-    return records

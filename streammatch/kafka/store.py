@@ -14,7 +14,7 @@ from streammatch.errors import StateError
 from streammatch.kafka import connection
 from streammatch.kafka.formats import Assembler, Delta, Entry, Snapshot, to_chunks
 from streammatch.kafka.recovery import recover
-from streammatch.kafka.shard import Shard, Work, decision_records
+from streammatch.kafka.shard import Shard, Work
 from streammatch.kafka.topics import Topology
 from streammatch.kafka.transactions import Transaction
 from streammatch.matcher.snapshots import snapshot
@@ -126,18 +126,20 @@ class Store:
 
     def _add_outputs(self, transaction: Transaction, work: Work) -> None:
         kafka, topology = self._context.kafka, self._context.topology
-        transaction.add(self._partition_of(kafka.output), decision_records(work.decisions))
+        output = self._partition_of(kafka.output)
+        for pool, lines in work.decisions:
+            transaction.add(output, lines.split(b"\n")[:-1], key=pool)
         for home, parcel in work.parcels:
             target = TopicPartition(kafka.forward_topic, home)
-            transaction.add(target, [(None, chunk) for chunk in to_chunks(parcel)])
+            transaction.add(target, to_chunks(parcel))
         for decision, key, value in work.dead_letters:
             fields = ("cause", "reason", "topic", "partition", "offset")
             headers = [(name, str(getattr(decision, name)).encode()) for name in fields]
             if value is not None and len(value) > topology.dead_letter_bytes:
                 headers.append(("truncated_from", str(len(value)).encode()))
                 value = value[: topology.dead_letter_bytes]
-            record = (key and key[:_MAX_KEY_BYTES], value)
-            transaction.add(self._partition_of(kafka.dead_letter_topic), [record], headers)
+            letters = self._partition_of(kafka.dead_letter_topic)
+            transaction.add(letters, [value], key and key[:_MAX_KEY_BYTES], headers)
 
     def _add_state(self, transaction: Transaction, work: Work, delta: Delta, force: bool) -> bool:
         """Add the delta, or a snapshot in its place; returns which."""
@@ -161,12 +163,12 @@ class Store:
         )
         for partition in (self._state, record) if to_record else (self._state,):
             transaction.add(partition, whole)
-        size = sum(len(chunk) for _, chunk in whole)
+        size = sum(map(len, whole))
         self._until_snapshot = max(MIN_EVENTS_BETWEEN_SNAPSHOTS, size // 50)
         return True
 
-    def _chunks(self, entry: Entry) -> list[tuple[None, bytes]]:
-        return [(None, chunk) for chunk in to_chunks(entry, self._context.topology.batch_bytes)]
+    def _chunks(self, entry: Entry) -> list[bytes]:
+        return to_chunks(entry, self._context.topology.batch_bytes)
 
     def _partition_of(self, topic: str) -> TopicPartition:
         return TopicPartition(topic, self._shard.number % self._context.topology.partitions[topic])

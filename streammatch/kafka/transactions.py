@@ -20,10 +20,11 @@ class Transaction:
     def add(
         self,
         partition: TopicPartition,
-        records: Iterable[tuple[bytes | None, bytes | None]],
+        values: Iterable[bytes | None],
+        key: bytes | None = None,
         headers: Sequence[tuple[str, bytes]] = (),
     ) -> None:
-        add_records(self._producer, self._batches.setdefault(partition, []), records, headers)
+        add_records(self._producer, self._batches.setdefault(partition, []), values, key, headers)
 
     def touch(self, partitions: Iterable[TopicPartition]) -> None:
         """Have the transaction's marker written to these, though it has no records for them."""
@@ -60,13 +61,14 @@ class Transaction:
 def add_records(
     producer: Any,
     batches: list[Any],
-    records: Iterable[tuple[bytes | None, bytes | None]],
+    values: Iterable[bytes | None],
+    key: bytes | None = None,
     headers: Sequence[tuple[str, bytes]] = (),
 ) -> None:
-    """Append (key, value) records to the last batch, starting new ones as each fills."""
+    """Append records to the last batch, starting new ones as each fills."""
     timestamp, listed = int(1000 * time.time()), list(headers)
     append = batches[-1].append if batches else None
-    for key, value in records:
+    for value in values:
         if append is None or not append(timestamp=timestamp, key=key, value=value, headers=listed):
             batches.append(producer.create_batch())
             append = batches[-1].append

@@ -8,7 +8,15 @@ from collections.abc import Callable, Sequence
 from typing import Final
 
 from streammatch.errors import EventError, quote
-from streammatch.events import Decision, Event, finite_number, keep_data, plain_data
+from streammatch.events import (
+    Decision,
+    Event,
+    Fields,
+    fields_of,
+    finite_number,
+    keep_data,
+    plain_data,
+)
 from streammatch.matcher.pool import Alarm, Ledger, Pool
 from streammatch.matcher.spec import Specs
 from streammatch.strategies.base import Request
@@ -58,9 +66,10 @@ class Engine:
         """
         self.advance(now)
         now = self.clock
+        fields = fields_of(event)
         try:
-            if event.type == "request":
-                pool = self._admit(event, now, sent)
+            if fields[1] == "request":
+                pool = self._admit(fields, now, sent)
             elif event.type == "cancel":
                 pool = self._cancel(event, now)
             else:
@@ -185,10 +194,8 @@ class Engine:
         if due != pool.alarm.due:
             self._alarms.schedule(pool.alarm, due)
 
-    def _admit(self, event: Event, now: float, sent: float) -> Pool:
-        id, name = event.id, event.pool
-        if id is None:
-            raise EventError("bad_field", "id is missing")
+    def _admit(self, fields: Fields, now: float, sent: float) -> Pool:
+        name = fields[3]
         if now >= self._next_sweep:
             self._drop_idle_pools(now)
         known = self.pools.get(name)
@@ -197,7 +204,8 @@ class Engine:
             raise EventError("too_many_pools", message)
         # An idle pool counts as gone whether or not it has been swept away yet.
         pool = self.new_pool(name, now) if known is None or known.is_idle(now) else known
-        request = pool.request_from(event, id, now, sent)
+        request = pool.request_from(fields, now, sent)
+        id = request.id
         if id in pool.waiting:
             raise EventError("duplicate", f"id {quote(id)} is still waiting")
         stamp = request.stamp

@@ -3,31 +3,78 @@
 from collections import deque
 from typing import Final
 
+import msgspec
+
 from streammatch.timers import NEVER
 
 MAX_DEPARTURES: Final = 50_000
 RECENT_OUTCOMES: Final = 64
+_PACK_SIZE: Final = 256
+_pack: Final = msgspec.msgpack.Encoder().encode
+_unpack: Final = msgspec.msgpack.Decoder(tuple[list[str], list[float]]).decode
+
+
+def pack_departures(ids: list[str], stamps: list[float]) -> bytes:
+    return _pack((ids, stamps))
 
 
 class Generation:
-    """Ids with their times. Most arrivals are later than all of these, and need no look-up, so
-    the set for look-ups is filled only when one is made.
+    """Ids with their times, in packs: as objects they would crowd the processor's cache.
+
+    Most arrivals are later than all of these, so the table for look-ups is filled only on demand.
     """
 
-    def __init__(self, ids: list[str], stamps: list[float]) -> None:
-        self.ids = ids
-        self.stamps = stamps
-        self.latest: float = max(stamps, default=-NEVER)
-        self._known: set[object] = set()
-        self._listed = 0
+    def __init__(self, packs: list[bytes]) -> None:
+        self.count = 0
+        self._latest: float = -NEVER
+        self._packs = list(packs)
+        self._ids: list[str] = []  # not yet packed
+        self._stamps: list[float] = []
+        self._first_stamp: dict[str, object] = {}
+        self._reused: set[object] = set()  # (id, time) of ids that came again
+        self._packs_listed = 0
+        self._ids_listed = 0
+        for pack in packs:
+            stamps = _unpack(pack)[1]
+            self.count += len(stamps)
+            self._latest = max([self._latest, *stamps])
+
+    def packs(self) -> list[bytes]:
+        return (
+            [*self._packs, pack_departures(self._ids, self._stamps)]
+            if self._ids
+            else self._packs.copy()
+        )
+
+    def add(self, id: str, stamp: float) -> None:
+        self._ids.append(id)
+        self._stamps.append(stamp)
+        self.count += 1
+        self._latest = max(self._latest, stamp)
+        if len(self._ids) == _PACK_SIZE:
+            if self._ids_listed:
+                self._list(self._ids, self._stamps, self._ids_listed)
+                self._packs_listed += 1
+            self._packs.append(pack_departures(self._ids, self._stamps))
+            self._ids, self._stamps, self._ids_listed = [], [], 0
 
     def has(self, id: str, stamp: float) -> bool:
-        if stamp > self.latest:
+        if stamp > self._latest:
             return False
-        while self._listed < len(self.ids):
-            self._known.add((self.ids[self._listed], self.stamps[self._listed]))
-            self._listed += 1
-        return (id, stamp) in self._known
+        while self._packs_listed < len(self._packs):
+            ids, stamps = _unpack(self._packs[self._packs_listed])
+            self._list(ids, stamps, 0)
+            self._packs_listed += 1
+        self._list(self._ids, self._stamps, self._ids_listed)
+        self._ids_listed = len(self._ids)
+        known = self._first_stamp.get(id)
+        return known is not None and (known == stamp or (id, stamp) in self._reused)
+
+    def _list(self, ids: list[str], stamps: list[float], start: int) -> None:
+        for position in range(start, len(ids)):
+            stamp: object = stamps[position]
+            if self._first_stamp.setdefault(ids[position], stamp) is not stamp:
+                self._reused.add((ids[position], stamp))
 
 
 class Departures:
@@ -39,18 +86,16 @@ class Departures:
 
     def __init__(self, window: float) -> None:
         self.window = window
-        self.newer = Generation([], [])
+        self.newer = Generation([])
         self.older = self.newer
         self.turned: float = -NEVER
 
     def add(self, id: str, stamp: float, now: float) -> None:
         if self.window == 0:
             return
-        if now - self.turned >= self.window or len(self.newer.ids) >= MAX_DEPARTURES:
-            self.older, self.newer, self.turned = self.newer, Generation([], []), now
-        self.newer.ids.append(id)
-        self.newer.stamps.append(stamp)
-        self.newer.latest = max(self.newer.latest, stamp)
+        if now - self.turned >= self.window or self.newer.count >= MAX_DEPARTURES:
+            self.older, self.newer, self.turned = self.newer, Generation([]), now
+        self.newer.add(id, stamp)
 
     def has(self, id: str, stamp: float) -> bool:
         return self.newer.has(id, stamp) or self.older.has(id, stamp)

@@ -7,7 +7,7 @@ falls due at the same moment fires in this order: expiries, the strategy, ends o
 from typing import Any, Final
 
 from streammatch.errors import EventError, StrategyError, quote
-from streammatch.events import Decision, Event, keep_data
+from streammatch.events import Decision, Fields, keep_data
 from streammatch.matcher.memory import Cooldowns, Departures, Outcomes
 from streammatch.matcher.spec import PoolSpec
 from streammatch.matcher.tally import Tally
@@ -64,20 +64,21 @@ class Pool(Arena):
         self.alarm = Alarm(order, self)
         self.strategy: Strategy = spec.strategy(self)
 
-    def request_from(self, event: Event, id: str, now: float, sent: float) -> Request:
-        """Check the event against this pool. Its wait began at `sent`, unless it says otherwise."""
+    def request_from(self, fields: Fields, now: float, sent: float) -> Request:
+        """Check an event against this pool. Its wait began at `sent`, unless it says otherwise."""
+        id, _, stamp, _, name, location, earlier, ttl, data, owner, avoid, reach, _, _ = fields
+        if id is None:
+            raise EventError("bad_field", "id is missing")
         side = 0
         if self.two_sided:
-            name = event.side
             side = 0 if name == self.sides[0] else 1
             if name != self.sides[side]:
                 problem = "side is missing" if name is None else f"unknown side {quote(name)}"
                 raise EventError("unknown_side", f"{problem}; this pool has {quote(self.sides)}")
-        point = self.metric.locate(event.location)
+        point = self.metric.locate(location)
         if self.dimensions and len(point.coordinates) != self.dimensions:
             message = f"location has {len(point.coordinates)} numbers, not {self.dimensions}"
             raise EventError("bad_location", f"{message} like the others in this pool")
-        stamp, earlier, ttl = event.time, event.since, event.ttl
         since = min(now, sent if stamp is None else stamp)
         if earlier is not None:
             since = min(since, earlier)
@@ -85,8 +86,7 @@ class Pool(Arena):
         request.stamp = stamp
         request.ttl = ttl
         request.due = since + (self.ttl if ttl is None else ttl)
-        request.owner = event.owner
-        avoid, reach, data = event.avoid, event.max_distance, event.data
+        request.owner = owner
         if avoid:
             request.avoid = frozenset(avoid)
         if reach is not None:

@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Struct
 
 from streammatch.errors import EventError, quote
-from streammatch.events import Decision, Event, decode_stored, encode_json, plain_data
+from streammatch.events import Decision, Event, decode_stored, encode_json, fields_of, plain_data
 from streammatch.matcher.engine import Engine
 from streammatch.matcher.memory import Generation
 from streammatch.matcher.pool import Pool
@@ -22,8 +22,6 @@ from streammatch.timers import NEVER
 log = logging.getLogger(__name__)
 
 _PIECE_LENGTH = 128 * 1024
-
-Departed = tuple[list[str], list[float]]  # ids, and their times
 
 
 class PoolState(Struct):
@@ -39,8 +37,8 @@ class PoolState(Struct):
     entered: list[float]
     strategy: bytes
     dimensions: int = 0
-    departed: Departed = msgspec.field(default_factory=lambda: ([], []))
-    departed_before: Departed = msgspec.field(default_factory=lambda: ([], []))
+    departed: list[bytes] = []  # each is MessagePack: a list of ids, and one of their times
+    departed_before: list[bytes] = []
     departures_turned: float = -NEVER
     cooldowns: list[tuple[float, str, str]] = []
     outcomes: list[list[float]] = []
@@ -73,7 +71,7 @@ def restore_pool(engine: Engine, saved: PoolState) -> bool:
     try:
         events = decode_stored(saved.requests)
         for event, order, entered in zip(events, saved.orders, saved.entered, strict=True):
-            request = pool.request_from(event, event.id or "", entered, entered)
+            request = pool.request_from(fields_of(event), entered, entered)
             request.order = order
             pool.enter(request)
         pool.strategy.restore(msgspec.msgpack.decode(saved.strategy), saved.now)
@@ -92,7 +90,7 @@ def requeue(engine: Engine, saved: PoolState, waiting: list[Event], now: float) 
     pool.now = now
     for event in waiting:
         try:
-            pool.admit(pool.request_from(event, event.id or "", now, now), now)
+            pool.admit(pool.request_from(fields_of(event), now, now), now)
             engine.ledger.tally.admitted -= 1
         except EventError as error:
             _strand(engine, pool, event, f"the config changed: {error.message}")
@@ -146,7 +144,7 @@ def _event_of(pool: Pool, request: Request) -> Event:
 
 
 def _snapshot_pool(pool: Pool) -> PoolState:
-    requests, newer, older = pool.waiting.values(), pool.departures.newer, pool.departures.older
+    requests = pool.waiting.values()
     return PoolState(
         pool.name,
         pool.spec.fingerprint,
@@ -158,8 +156,8 @@ def _snapshot_pool(pool: Pool) -> PoolState:
         [request.entered for request in requests],
         msgspec.msgpack.encode(pool.strategy.snapshot()),
         pool.dimensions,
-        (newer.ids.copy(), newer.stamps.copy()),
-        (older.ids, older.stamps),
+        pool.departures.newer.packs(),
+        pool.departures.older.packs(),
         pool.departures.turned,
         list(pool.cooldowns.queue),
         [outcomes.in_order() for outcomes in pool.outcomes],
@@ -168,8 +166,8 @@ def _snapshot_pool(pool: Pool) -> PoolState:
 
 def _restore_memory(pool: Pool, saved: PoolState) -> None:
     pool.arrivals = saved.arrivals
-    pool.departures.newer = Generation(list(saved.departed[0]), list(saved.departed[1]))
-    pool.departures.older = Generation(*saved.departed_before)
+    pool.departures.newer = Generation(saved.departed)
+    pool.departures.older = Generation(saved.departed_before)
     pool.departures.turned = saved.departures_turned
     for end, a, b in saved.cooldowns:
         pool.cooldowns.start(min(end, saved.now + pool.spec.cooldown), a, b)

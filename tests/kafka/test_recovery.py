@@ -50,7 +50,7 @@ def history(config, seed):
         ]
         shard.take_input("in", 0, records(events, 4 * step), now)
         work, delta = shard.cut()
-        published += work.decisions
+        published += [d["id"] for _, lines in work.decisions for d in json_lines(lines.decode())]
         entries = (
             [Snapshot(1, snapshot(shard.engine), [], 0.0)] if step == 30 else [*entries, delta]
         )
@@ -100,7 +100,7 @@ def test_who_waits_comes_from_the_facts_whatever_the_strategy_would_decide(chang
     assert sorted(since) == [
         (pool, id, pytest.approx(time, rel=0, abs=1e-5)) for pool, id, time in waiting
     ]
-    assert not {decision.id for decision in ends} & {decision.id for decision in published}
+    assert not {decision.id for decision in ends} & set(published)
 
 
 def test_no_event_is_stored_that_a_restore_could_not_read():
@@ -109,7 +109,7 @@ def test_no_event_is_stored_that_a_restore_could_not_read():
     cancel.value = b'{"type": "cancel", "id": "a", "data": ' + b"[" * 500 + b"]" * 500 + b"}"
     shard.take_input("in", 0, [request, cancel], 0.0)
     work, _ = shard.cut()
-    assert ([decision.cause for decision in work.decisions], work.events) == (["too_deep"], 1)
+    assert ([letter[0].cause for letter in work.dead_letters], work.events) == (["too_deep"], 1)
 
 
 def test_the_stored_sample_of_state_format_1_opens_whole():

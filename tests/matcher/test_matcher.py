@@ -196,7 +196,7 @@ JSON = st.recursive(
 )
 FIELDS = st.fixed_dictionaries(
     {"id": st.sampled_from("abc")},
-    optional=dict.fromkeys([*Event.__struct_fields__[1:], "lat", "lon"], JSON),
+    optional=dict.fromkeys(Event.__struct_fields__[1:], JSON),
 )
 
 

@@ -58,7 +58,7 @@ class Counters(Strategy):
             self._until_pruning = max(_PRUNE_EVERY, 2 * len(self.pool.waiting))
         if self._index is not None:
             self._index.add(request)
-        counter = self._forest.get(self._layout.entry(request.point))
+        counter = self._forest.entry(request.point)
         seat = request.slot = Seat(request, counter)
         counter.surplus += _sign(request)
         self._spread(counter.parent, _sign(request))
@@ -161,7 +161,7 @@ class Counters(Strategy):
         first = counter.oldest(side)
         if first is not None:
             # Lower counters fill first; among equals, the one with the earliest request.
-            counter.order = counter.rank * (1 << 40) + first.order
+            counter.order = (counter.rank << 40) + first.order
         counter.set_rate(side, counter.slope * counter.speed(self.pool.two_sided), self._now)
         self._fills.schedule(counter, counter.full_at())
 

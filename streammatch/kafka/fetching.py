@@ -1,0 +1,36 @@
+"""Two changes to aiokafka 0.14's fetcher that it has no settings for. They only affect speed."""
+
+from typing import Any
+
+from aiokafka.consumer import fetcher
+
+
+def raw(value: bytes | None) -> bytes | None:
+    """As a consumer's `value_deserializer`: hand out records as they are decoded, unwrapped.
+
+    They have `offset`, `timestamp`, `key` and `value`. Wrapping one costs more than parsing it.
+    """
+    return value
+
+
+class _PartitionRecords(fetcher.PartitionRecords):  # type: ignore[misc]
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        if self._value_deserializer is raw:
+            self._consumer_record = _unwrapped
+
+
+def _unwrapped(partition: Any, record: Any) -> Any:
+    return record
+
+
+fetcher.PartitionRecords = _PartitionRecords
+
+
+def fetch_partitions_together(consumer: Any) -> None:
+    """For a started consumer that takes everything that it fetches.
+
+    If one partition's records lie unread for 0.1 s, aiokafka polls the idle partitions without it,
+    and the busy one then waits half a second for that poll to end.
+    """
+    consumer._fetcher._prefetch_backoff = 60.0
