@@ -9,7 +9,7 @@ import sys
 import time
 import uuid
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from statistics import quantiles
 
 import anyio
@@ -64,7 +64,9 @@ def running(broker, folder, name, source=None):
 
 def committed(cluster):
     asked = cluster.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(cluster.name)])
-    parts = asked[cluster.name].result(60).topic_partitions
+    if asked[cluster.name].exception(60):  # a new broker's coordinator is still loading
+        return 0
+    parts = asked[cluster.name].result().topic_partitions
     return sum(max(0, part.offset) for part in parts if part.topic == cluster.input)
 
 
@@ -158,7 +160,8 @@ def burst_and_idle(broker, folder, top_rate):
 
 
 def restore_seconds(broker, folder, history):
-    """After kill -9, with 1,000 requests waiting."""
+    """After kill -9 at a random point between two snapshots, with 1,000 requests waiting."""
+    history += random.randrange(0, 40_000, 2)
     with Cluster(broker.address, folder) as cluster:
         cluster.configure(DAEMONS["counters"], partitions=1)
         daemon = cluster.start().ready()
@@ -171,14 +174,19 @@ def restore_seconds(broker, folder, history):
 
 
 def run(folder, rounds, broker):
-    with Cluster(broker.address, folder) as backlog:
-        backlog.configure(partitions=1)
-        send(backlog.config, BACKLOG)
-    names = [*PEER_SCRIPTS, *DAEMONS]
-    throughput(broker, folder, "bare loop", backlog.input)  # warms the broker up
-    rates = side_by_side(
-        {name: partial(throughput, broker, folder, name, backlog.input) for name in names}, rounds
-    )
+    @lru_cache(maxsize=1)
+    def backlog(period):
+        with Cluster(broker.address, folder) as cluster:
+            cluster.configure(partitions=1)
+            send(cluster.config, BACKLOG)
+        return cluster.input
+
+    def rate_of(name):
+        # Filled anew every five minutes, or its requests would come past their ttl.
+        return throughput(broker, folder, name, backlog(time.time() // 300))
+
+    rate_of("bare loop")  # warms the broker up
+    rates = side_by_side({n: partial(rate_of, n) for n in [*PEER_SCRIPTS, *DAEMONS]}, rounds)
     for name in DAEMONS:
         for peer in PEER_SCRIPTS:
             detail = f"{rates[name]:,.0f} against {rates[peer]:,.0f} events a second"
@@ -200,7 +208,7 @@ def run(folder, rounds, broker):
         )
     burst_and_idle(broker, folder, rates["counters"])
     restores = side_by_side(
-        {n: partial(restore_seconds, broker, folder, n) for n in (200_000, 2_000_000)}, rounds
+        {n: partial(restore_seconds, broker, folder, n) for n in (200_000, 2_000_000)}, 3 * rounds
     )
     detail = f"{restores[2_000_000]:.2f} s against {restores[200_000]:.2f} s"
     show(

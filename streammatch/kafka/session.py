@@ -16,8 +16,8 @@ from streammatch.kafka.worker import Worker
 
 log = logging.getLogger(__name__)
 
-_RECORDS_AT_ONCE = 1000
-_TURNS_BETWEEN = 8  # of the event loop: about what one step of a commit or a heartbeat takes
+_RECORDS_AT_ONCE = 500
+_TURNS_BETWEEN = 4  # of the event loop: about what one step of a commit or a heartbeat takes
 _SETTLE_INTERVAL = 5.0
 _FLUSH_TIMEOUT = 10.0
 _JOINING = "joining the consumer group"

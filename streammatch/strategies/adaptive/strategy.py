@@ -8,6 +8,7 @@ Requests that arrive at one moment are matched together, an instant later.
 import math
 from typing import Any, Final
 
+from streammatch.costs.metrics import ORIGIN
 from streammatch.strategies.adaptive.guard import Guard
 from streammatch.strategies.adaptive.places import Places, Waiter
 from streammatch.strategies.adaptive.traffic import Traffic
@@ -58,7 +59,8 @@ class Adaptive(Strategy):
         self._guard.learn(request, now, _instant(now))
 
         # With one place to a side there is nothing to gain by looking at a burst as a whole.
-        if traffic.comes_in_bursts() and places.size() > (2 if self.pool.two_sided else 1):
+        spread_out = request.point is not ORIGIN and places.size() > 1 + int(self.pool.two_sided)
+        if spread_out and traffic.comes_in_bursts():
             self._gather(waiter, now)
         else:
             self._review(waiter, now, True)
@@ -111,9 +113,8 @@ class Adaptive(Strategy):
         numbered = self._places.restore(places)
         for request, saved in zip(self.pool.waiting.values(), waiters, strict=True):
             waiter = request.slot = Waiter(request, numbered[saved[0]])
-            due, waiter.value, waiter.hopeful_at, waiter.held_until, waiter.overdue_after = saved[
-                1:
-            ]
+            due, waiter.value, waiter.hopeful_at = saved[1:4]
+            waiter.held_until, waiter.overdue_after = saved[4:]
             waiter.place.enlist(waiter)
             self._listed[request.side] += 1
             self._reviews.schedule(waiter, due)
