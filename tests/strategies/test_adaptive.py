@@ -29,6 +29,7 @@ DELAYS = {
     "slow log": ({"kind": "log", "scale": 30}, lambda wait: 30 * math.log1p(wait / 30)),
     "root": ({"kind": "power", "exponent": 0.5, "scale": 1}, math.sqrt),
 }
+from support import matcher_with
 
 
 def fed(events, **settings):
@@ -243,3 +244,11 @@ def test_a_throng_that_came_together_is_not_reviewed_together():
     dues = {request.slot.due for request in engine.pools["default"].waiting.values()}
     assert engine.ledger.waiting == 5200
     assert len(dues) > 500
+
+
+def test_a_backlog_of_old_requests_is_not_held_for_twins():
+    matcher, waiting = matcher_with(strategy="adaptive"), 0
+    for number in range(2000):
+        now = number // 100 * 0.015
+        waiting += 1 - 2 * len(matcher.submit({"id": number, "time": now - 60}, now))
+        assert waiting <= 3

@@ -158,7 +158,9 @@ class Adaptive(Strategy):
             self._wait_or_give_in(waiter, found, now)
             return
         partner: Waiter = best.request.slot
-        hold = self._guard.hold_for(request, best.request, best.distance, now) if is_new else 0.0
+        hold = 0.0
+        if is_new and partner.held_until <= now:  # else this is the twin that it was held for
+            hold = self._guard.hold_for(request, best.request, best.distance, now)
         if hold > 0:
             waiter.held_until = now + hold
             partner.hopeful_at = now
