@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 
 from plain_counters import Simulator
+from streammatch import Request
 from streammatch.config import build_engine, load_config
+from streammatch.costs.metrics import ORIGIN
 from streammatch.events import Event
 from streammatch.strategies.counters import queue
 from support import decide, matcher_with
@@ -160,18 +162,19 @@ def test_an_endless_line_leaves_a_bounded_number_of_counters():
     assert 10_000 < len(saved[-1]) <= 50_002
 
 
-def test_the_queue_knows_its_oldest_and_newest():
-    draw, places = random.Random(1), []
-    engine = build_engine(load_config({"defaults": {"sides": SIDES, "strategy": "immediate"}}))
-    for number in range(600):
-        engine.submit(Event(str(number), side="rider"), 0)
-    requests = list(engine.pools["default"].waiting.values())
-    draw.shuffle(requests)
-    while requests or places:
-        if requests and (not places or draw.random() < 0.6):
-            queue.join(places, queue.Place(requests.pop()))
+def test_a_queue_stays_sorted_in_short_runs():
+    draw = random.Random(1)
+    coming = [
+        queue.Place(Request(str(n), n, 0, ORIGIN, 0, 0)) for n in draw.sample(range(900), 900)
+    ]
+    held = [coming.pop()]
+    runs = [held.copy()]
+    while held:
+        if coming and (len(held) < 9 or draw.random() < 0.8):
+            held.append(coming.pop())
+            queue.join(runs, held[-1])
         else:
-            queue.leave(places, draw.choice([places[0], queue.newest(places), draw.choice(places)]))
-        orders = [place.order for place in places]
-        if orders:
-            assert (places[0].order, queue.newest(places).order) == (min(orders), max(orders))
+            queue.leave(runs, held.pop(draw.choice([0, -1, draw.randrange(len(held))])))
+        held.sort(key=lambda place: place.order)
+        assert [place for run in runs for place in run] == held
+        assert all(0 < len(run) <= 128 for run in runs)

@@ -4,18 +4,19 @@ from typing import cast
 
 from streammatch.strategies.base import Request
 from streammatch.strategies.counters.layout import Key, Layout
-from streammatch.strategies.counters.queue import Place, join, leave, newest
+from streammatch.strategies.counters.queue import Place, Queue, join, leave
 from streammatch.timers import NEVER, Timer
 
 
 class Seat(Place):
-    """Where a request stands."""
+    """Where a request stands. Climbing reads only this, as an old request is out of cache."""
 
-    __slots__ = ("counter",)
+    __slots__ = ("counter", "side")
 
     def __init__(self, request: Request, counter: "Counter") -> None:
         super().__init__(request)
         self.counter = counter
+        self.side = request.side
 
 
 class Counter(Timer):
@@ -54,8 +55,8 @@ class Counter(Timer):
         self.parent: Counter | None = None
         self.surplus = 0
         self.occupants = 0
-        self.queue_0: list[Place] | None = None  # most counters are empty, so None stands for []
-        self.queue_1: list[Place] | None = None
+        self.queue_0: Queue | None = None  # most counters are empty, so None stands for []
+        self.queue_1: Queue | None = None
         self.level_0 = 0.0
         self.level_1 = 0.0
         self.filling = 0
@@ -64,32 +65,31 @@ class Counter(Timer):
 
     def oldest(self, side: int) -> Seat | None:
         queue = self.queue_1 if side else self.queue_0
-        return None if queue is None else cast(Seat, queue[0])
+        return None if queue is None else cast(Seat, queue[0][0])
 
     def newest(self, side: int) -> Seat | None:
         queue = self.queue_1 if side else self.queue_0
-        return None if queue is None else cast(Seat, newest(queue))
+        return None if queue is None else cast(Seat, queue[-1][-1])
 
     def everyone(self) -> list[Seat]:
         """The occupants of both sides, oldest first."""
-        places = [*(self.queue_0 or ()), *(self.queue_1 or ())]
+        places = [place for run in (self.queue_0 or []) + (self.queue_1 or []) for place in run]
         return cast(list[Seat], sorted(places, key=lambda place: place.order))
 
     def seat(self, seat: Seat) -> None:
         seat.counter = self
         self.occupants += 1
-        queue = self.queue_1 if seat.request.side else self.queue_0
+        queue = self.queue_1 if seat.side else self.queue_0
         if queue is None:
-            seat.position = 0
-            self._set_queue(seat.request.side, [seat])
+            self._set_queue(seat.side, [[seat]])
         else:
             join(queue, seat)
 
     def unseat(self, seat: Seat) -> None:
         self.occupants -= 1
-        queue = self.queue_1 if seat.request.side else self.queue_0
-        if queue is None or len(queue) == 1:
-            self._set_queue(seat.request.side, None)
+        queue = self.queue_1 if seat.side else self.queue_0
+        if queue is None or (len(queue) == 1 and len(queue[0]) == 1):
+            self._set_queue(seat.side, None)
         else:
             leave(queue, seat)
 
@@ -132,7 +132,7 @@ class Counter(Timer):
             return NEVER
         return self.since + (self.capacity - self.level(self.since)) / self.rate
 
-    def _set_queue(self, side: int, queue: list[Place] | None) -> None:
+    def _set_queue(self, side: int, queue: Queue | None) -> None:
         if side:
             self.queue_1 = queue
         else:

@@ -1,91 +1,74 @@
-"""The requests of one side on one counter: oldest and newest at hand, any change in O(log n).
+"""The requests of one side on one counter, by age.
 
-Requests climb in from several children, so they do not come in order of age. The list is a min-max
-heap (Atkinson and others, 1986): an entry on an even level is the oldest of its subtree, one on
-an odd level the newest.
+Requests climb in from several children, so they do not come in order. A queue is a sorted list cut
+into short runs, none empty: either end is at hand, and any other place is two bisections away.
 """
 
+from typing import Final
+
 from streammatch.strategies.base import Request
+
+_LONGEST_RUN: Final = 128
 
 
 class Place:
     """A request's place in a queue."""
 
-    __slots__ = ("order", "position", "request")
+    __slots__ = ("order", "request")
 
     def __init__(self, request: Request) -> None:
         self.request = request
         self.order = request.order
-        self.position = -1
 
 
-def newest(queue: list[Place]) -> Place:
-    """The latest arrival in a queue that is not empty. The earliest is `queue[0]`."""
-    if len(queue) < 3:
-        return queue[len(queue) - 1]
-    return queue[1] if queue[1].order > queue[2].order else queue[2]
+Queue = list[list[Place]]
 
 
-def join(queue: list[Place], place: Place) -> None:
-    place.position = len(queue)
-    queue.append(place)
-    if place.position:
-        _rise(queue, place.position)
+def join(queue: Queue, place: Place) -> None:
+    """Add to a queue that is not empty."""
+    number = _run_for(queue, place.order)
+    run = queue[number]
+    run.insert(_position_in(run, place.order), place)
+    if len(run) > _LONGEST_RUN:
+        queue.insert(number + 1, run[_LONGEST_RUN // 2 :])
+        del run[_LONGEST_RUN // 2 :]
 
 
-def leave(queue: list[Place], place: Place) -> None:
-    last = queue.pop()
-    if last is not place:
-        position = last.position = place.position
-        queue[position] = last
-        _rise(queue, position)
-        _sink(queue, position)
+def leave(queue: Queue, place: Place) -> None:
+    number = _run_for(queue, place.order)
+    run = queue[number]
+    del run[_position_in(run, place.order)]
+    if not run:
+        del queue[number]
 
 
-def _direction(position: int) -> int:
-    """1 on a level of oldest entries, -1 on a level of newest ones."""
-    direction = 1
-    while position:
-        position = (position - 1) >> 1
-        direction = -direction
-    return direction
+def _run_for(queue: Queue, order: int) -> int:
+    """The last run that starts at or before `order`; or else the first."""
+    low, high = 0, len(queue) - 1
+    if queue[high][0].order <= order:
+        return high
+    if order <= queue[0][0].order:
+        return 0
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if queue[middle][0].order <= order:
+            low = middle
+        else:
+            high = middle
+    return low
 
 
-def _before(queue: list[Place], a: int, b: int, direction: int) -> bool:
-    return (queue[a].order < queue[b].order) == (direction > 0)
-
-
-def _swap(queue: list[Place], a: int, b: int) -> None:
-    first, second = queue[a], queue[b]
-    queue[a], queue[b] = second, first
-    first.position, second.position = b, a
-
-
-def _rise(queue: list[Place], position: int) -> None:
-    direction = _direction(position)
-    parent = (position - 1) >> 1
-    if position and _before(queue, parent, position, direction):
-        _swap(queue, position, parent)
-        position, direction = parent, -direction
-    while position > 2 and _before(queue, position, (position - 3) >> 2, direction):
-        _swap(queue, position, (position - 3) >> 2)
-        position = (position - 3) >> 2
-
-
-def _sink(queue: list[Place], position: int) -> None:
-    direction, size = _direction(position), len(queue)
-    while 2 * position + 1 < size:
-        best = 2 * position + 1
-        if best + 1 < size and _before(queue, best + 1, best, direction):
-            best += 1
-        for grandchild in range(4 * position + 3, min(size, 4 * position + 7)):
-            if _before(queue, grandchild, best, direction):
-                best = grandchild
-        if not _before(queue, best, position, direction):
-            return
-        _swap(queue, best, position)
-        if best <= 2 * position + 2:
-            return
-        if _before(queue, (best - 1) >> 1, best, direction):
-            _swap(queue, best, (best - 1) >> 1)
-        position = best
+def _position_in(run: list[Place], order: int) -> int:
+    """Of the first place that is not before `order`."""
+    low, high = 0, len(run) - 1
+    if run[high].order <= order:
+        return high + 1 if run[high].order < order else high
+    if order <= run[0].order:
+        return 0
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if run[middle].order < order:
+            low = middle
+        else:
+            high = middle
+    return high

@@ -60,8 +60,8 @@ class Counters(Strategy):
             self._index.add(request)
         counter = self._forest.entry(request.point)
         seat = request.slot = Seat(request, counter)
-        counter.surplus += _sign(request)
-        self._spread(counter.parent, _sign(request))
+        counter.surplus += _sign(request.side)
+        self._spread(counter.parent, _sign(request.side))
         self._land(seat, counter, False)
 
     def remove(self, request: Request, now: float) -> None:
@@ -104,22 +104,21 @@ class Counters(Strategy):
     def _move(self, seat: Seat, above: Counter, refused: bool) -> None:
         counter = seat.counter
         counter.unseat(seat)
-        counter.surplus -= _sign(seat.request)
+        counter.surplus -= _sign(seat.side)
         self._retime(counter)
         self._land(seat, above, refused)
 
     def _land(self, seat: Seat, counter: Counter, refused: bool) -> None:
         """The request comes to a counter whose surplus already counts it."""
-        request = seat.request
-        side = 1 - request.side if self.pool.two_sided else 0
+        side = 1 - seat.side if self.pool.two_sided else 0
         partner = counter.oldest(side) if self._pair_oldest else counter.newest(side)
-        if partner is not None and self.pool.may_pair(request, partner.request):
+        if partner is not None and self.pool.may_pair(seat.request, partner.request):
             # A pair changes no surplus, and no parity.
             counter.unseat(partner)
             self._retime(counter)
-            self._release(request)
+            self._release(seat.request)
             self._release(partner.request)
-            self.pool.pair(partner.request, request, _meeting_place(counter))
+            self.pool.pair(partner.request, seat.request, _meeting_place(counter))
             return
         counter.seat(seat)
         self._retime(counter)
@@ -140,7 +139,7 @@ class Counters(Strategy):
     def _withdraw(self, seat: Seat) -> None:
         counter = seat.counter
         counter.unseat(seat)
-        self._spread(counter, -_sign(seat.request))
+        self._spread(counter, -_sign(seat.side))
         self._retime(counter)
         self._release(seat.request)
 
@@ -184,7 +183,7 @@ class Counters(Strategy):
                 request = self.pool.waiting[id]
                 request.slot = Seat(request, counter)
                 counter.seat(request.slot)
-                self._spread(counter, _sign(request))
+                self._spread(counter, _sign(request.side))
         for key, row in zip(keys, saved, strict=True):
             counter = self._forest.get(key)
             _, counter.level_0, counter.level_1, counter.since, _ = row
@@ -203,8 +202,8 @@ class Counters(Strategy):
         return f"{place}, which fills in {remaining:.1f} s unless a partner comes first"
 
 
-def _sign(request: Request) -> int:
-    return 1 - 2 * request.side
+def _sign(side: int) -> int:
+    return 1 - 2 * side
 
 
 def _meeting_place(counter: Counter) -> str:
