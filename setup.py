@@ -33,6 +33,7 @@ COMPILED = [
     "matcher/memory.py",
     "matcher/pool.py",
     "matcher/tally.py",
+    "kafka/batches.py",
     "kafka/shard.py",
 ]
 
@@ -60,7 +61,7 @@ def extensions() -> list[Extension]:
     # The libraries of uncompiled modules are not installed while building; CI checks their types.
     flags = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]
     modules = mypycify(
-        [*flags, *sources], opt_level="1", debug_level="0", group_name="streammatch.hot"
+        [*flags, *sources], opt_level="2", debug_level="0", group_name="streammatch.hot"
     )
     for module in modules:
         # No fused multiply-add: compiled and plain code must agree to the last bit.

@@ -208,12 +208,12 @@ def run(folder, rounds, broker):
         )
     burst_and_idle(broker, folder, rates["counters"])
     restores = side_by_side(
-        {n: partial(restore_seconds, broker, folder, n) for n in (200_000, 2_000_000)}, 3 * rounds
+        {n: partial(restore_seconds, broker, folder, n) for n in (100_000, 1_000_000)}, 3 * rounds
     )
-    detail = f"{restores[2_000_000]:.2f} s against {restores[200_000]:.2f} s"
+    detail = f"{restores[1_000_000]:.2f} s against {restores[100_000]:.2f} s"
     show(
         "daemon: restore time for ten times the history",
-        f"{restores[2_000_000] / restores[200_000]:.2f}",
+        f"{restores[1_000_000] / restores[100_000]:.2f}",
         detail,
     )
 

@@ -1,4 +1,4 @@
-"""Two changes to aiokafka 0.14's fetcher that it has no settings for. They only affect speed."""
+"""Changes to aiokafka 0.14's fetcher that it has no settings for. They only affect speed."""
 
 from typing import Any
 
@@ -18,6 +18,9 @@ class _PartitionRecords(fetcher.PartitionRecords):  # type: ignore[misc]
         super().__init__(*arguments)
         if self._value_deserializer is raw:
             self._consumer_record = _unwrapped
+
+    def __iter__(self) -> Any:
+        return self._records_iterator
 
 
 def _unwrapped(partition: Any, record: Any) -> Any:

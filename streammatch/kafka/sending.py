@@ -13,9 +13,9 @@ from streammatch.config.kafka import Kafka
 from streammatch.errors import EventError
 from streammatch.events import Event, encode_json
 from streammatch.kafka import connection
+from streammatch.kafka.batches import add_records
 from streammatch.kafka.routing import home_of
 from streammatch.kafka.topics import ensure_topics
-from streammatch.kafka.transactions import add_records
 from streammatch.runtime.replay import Batches, Pace
 
 

@@ -114,16 +114,12 @@ class Shard:
         value: bytes = record.value or b""
         timestamp: int = record.timestamp
         self.work.size += _RECORD_WEIGHT + len(value)
-        pool: str | None = None
+        event = _plain_event(value)
+        is_plain = event is not None
         try:
-            event = _plain_event(value)
-            is_plain = event is not None
             if event is None:
                 event = decode_event(value)
-            pool = name = event.pool
-            home = self._homes.get(name, -1) if self._count > 1 else 0
-            if home < 0:
-                home = self._find_home(name)
+            home = 0 if self._count == 1 else self._home_of(event.pool)
             if home != self.number:
                 self._forward(home, topic, partition, (record.offset, timestamp, value))
                 return
@@ -131,15 +127,18 @@ class Shard:
             self._events.append(value if is_plain else encode_json(event))
             self._sent.append(timestamp)
         except EventError as error:
+            pool = None if event is None else event.pool
             engine.reject(error, pool, None, (topic, partition, record.offset))
             if error.cause != NOT_WAITING:
                 letter = (engine.ledger.decisions[-1], record.key, record.value)
                 self.work.dead_letters.append(letter)
 
-    def _find_home(self, pool: str) -> int:
-        if len(self._homes) >= _MAX_HOMES:
-            self._homes.clear()
-        home = self._homes[pool] = home_of(pool, self._count)
+    def _home_of(self, pool: str) -> int:
+        home = self._homes.get(pool)
+        if home is None:
+            if len(self._homes) >= _MAX_HOMES:
+                self._homes.clear()
+            home = self._homes[pool] = home_of(pool, self._count)
         return home
 
     def _forward(

@@ -1,12 +1,12 @@
 """One transaction: records for several partitions, and input offsets, all or nothing."""
 
-import time
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import anyio
 from aiokafka import TopicPartition
 
+from streammatch.kafka.batches import add_records
 from streammatch.kafka.formats import Offsets
 
 
@@ -20,7 +20,7 @@ class Transaction:
     def add(
         self,
         partition: TopicPartition,
-        values: Iterable[bytes | None],
+        values: Sequence[bytes | None],
         key: bytes | None = None,
         headers: Sequence[tuple[str, bytes]] = (),
     ) -> None:
@@ -56,20 +56,3 @@ class Transaction:
                 tasks.start_soon(self._producer.send_offsets_to_transaction, positions, group)
         await self._producer.commit_transaction()
         return first_offsets
-
-
-def add_records(
-    producer: Any,
-    batches: list[Any],
-    values: Iterable[bytes | None],
-    key: bytes | None = None,
-    headers: Sequence[tuple[str, bytes]] = (),
-) -> None:
-    """Append records to the last batch, starting new ones as each fills."""
-    timestamp, listed = int(1000 * time.time()), list(headers)
-    append = batches[-1].append if batches else None
-    for value in values:
-        if append is None or not append(timestamp=timestamp, key=key, value=value, headers=listed):
-            batches.append(producer.create_batch())
-            append = batches[-1].append
-            append(timestamp=timestamp, key=key, value=value, headers=listed)

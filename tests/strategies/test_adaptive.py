@@ -251,4 +251,4 @@ def test_a_backlog_of_old_requests_is_not_held_for_twins():
     for number in range(2000):
         now = number // 100 * 0.015
         waiting += 1 - 2 * len(matcher.submit({"id": number, "time": now - 60}, now))
-        assert waiting < 10
+        assert waiting <= 3

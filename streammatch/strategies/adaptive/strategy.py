@@ -152,7 +152,8 @@ class Adaptive(Strategy):
             gain = value + self._appraiser.appraise(other, now) - neighbour.distance
             # Nobody can come nearer than 0, whatever the estimates say.
             worthwhile = gain > 0 or neighbour.distance == 0
-            if worthwhile and gain > most and (is_new or other.held_until <= now):
+            is_held = other.held_until > now  # for a newcomer, such as this one may be
+            if worthwhile and ((is_new and gain >= most) if is_held else gain > most):
                 best, most = neighbour, gain
         if best is None:
             self._wait_or_give_in(waiter, found, now)

@@ -49,6 +49,11 @@ def _run_for(queue: Queue, order: int) -> int:
         return high
     if order <= queue[0][0].order:
         return 0
+    step = 1  # who climbs in is mostly among the newest, so search back from there
+    while high - step > 0 and queue[high - step][0].order > order:
+        high -= step
+        step *= 2
+    low = max(0, high - step)
     while high - low > 1:
         middle = (low + high) >> 1
         if queue[middle][0].order <= order:
