@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 import random
-from pathlib import Path
 
 import networkx as nx
 import pytest
@@ -17,8 +16,8 @@ from streammatch.logs.reader import open_log
 from streammatch.testing import SCENARIOS
 from streammatch.testing.audit import expiry, rule_against
 from streammatch.testing.scenarios import make_scenario
+from support import REAL_LOGS
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
 LINEAR = {"kind": "linear"}
 
 
@@ -199,14 +198,14 @@ def test_an_empty_log_costs_nothing():
     assert (optimum.cost, optimum.exact) == (0, True)
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="the real logs are absent")
+@pytest.mark.skipif(not REAL_LOGS.is_dir(), reason="the real logs are absent")
 @pytest.mark.parametrize(
     ("name", "cost"),
     [("chess-blitz", 40045.8), ("chess-all", 21866.3), ("taxi", 440614.6), ("bikes", 1213812.8)],
 )
 def test_reference_logs(name, cost):
-    config = load_config(DATA / f"{name}.toml")
-    with open_log(DATA / f"{name}.csv", config) as log:
+    config = load_config(REAL_LOGS / f"{name}.toml")
+    with open_log(REAL_LOGS / f"{name}.csv", config) as log:
         events = [event for batch in log.batches() for event in batch.events]
     optimum = offline_optimum(events, config, seconds=math.inf)
     assert optimum.exact

@@ -6,15 +6,15 @@ import resource
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
 from streammatch.cli.main import make_app
 from streammatch.errors import ConfigError, InputError
+from support import REAL_LOGS
 
-RAW = Path(__file__).parents[3] / "shared" / "data" / "raw"
+RAW = REAL_LOGS / "raw"
 
 
 def run(*arguments):

@@ -3,7 +3,6 @@
 import itertools
 import math
 import random
-from pathlib import Path
 
 import msgspec
 import pytest
@@ -14,9 +13,8 @@ from streammatch.logs.reader import open_log
 from streammatch.matcher import snapshots
 from streammatch.strategies.adaptive.places import MAX_PLACES
 from streammatch.timers import NEVER
-from support import matcher_with
+from support import REAL_LOGS, matcher_with
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
 SIDES = ["rider", "driver"]
 GAMES = {
     "ttl": 600,
@@ -225,11 +223,11 @@ def test_a_full_map_stays_bounded_and_restores_exactly(riders):
         ("bikes", 1_213_812.8, 1.311),
     ],
 )
-@pytest.mark.skipif(not DATA.is_dir(), reason="the real logs are not here")
+@pytest.mark.skipif(not REAL_LOGS.is_dir(), reason="the real logs are not here")
 def test_beats_the_best_tuned_rule_on_real_logs(name, optimum, best_tuned):
-    config = load_config(DATA / f"{name}.toml").with_strategy("adaptive")
+    config = load_config(REAL_LOGS / f"{name}.toml").with_strategy("adaptive")
     engine = build_engine(config)
-    with open_log(DATA / f"{name}.csv", config) as log:
+    with open_log(REAL_LOGS / f"{name}.csv", config) as log:
         for batch in log.batches():
             engine.feed(batch.events, batch.lines)
     engine.finish()
