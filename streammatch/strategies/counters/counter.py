@@ -1,11 +1,13 @@
 """One counter: its levels, and the requests that stand on it."""
 
-from typing import cast
+from typing import Final, cast
 
 from streammatch.strategies.base import Request
 from streammatch.strategies.counters.layout import Key, Layout
 from streammatch.strategies.counters.queue import Place, Queue, join, leave
 from streammatch.timers import NEVER, Timer
+
+_NOBODY: Final = (1 << 40) - 1
 
 
 class Seat(Place):
@@ -79,6 +81,8 @@ class Counter(Timer):
     def seat(self, seat: Seat) -> None:
         seat.counter = self
         self.occupants += 1
+        if self.occupants == 1 or self._order_with(seat) < self.order:
+            self.order = self._order_with(seat)
         queue = self.queue_1 if seat.side else self.queue_0
         if queue is None:
             self._set_queue(seat.side, [[seat]])
@@ -92,6 +96,8 @@ class Counter(Timer):
             self._set_queue(seat.side, None)
         else:
             leave(queue, seat)
+        if self.occupants and self.order == self._order_with(seat):
+            self.order = min(self._order_with(self.oldest(0)), self._order_with(self.oldest(1)))
 
     def is_jammed(self, two_sided: bool) -> bool:
         """Whether it holds requests that would have been paired, but for a pairing rule."""
@@ -131,6 +137,10 @@ class Counter(Timer):
         if self.rate == 0.0:
             return NEVER
         return self.since + (self.capacity - self.level(self.since)) / self.rate
+
+    def _order_with(self, oldest: Seat | None) -> int:
+        """Lower counters fill first; among equals, the one with the earliest request."""
+        return (self.rank << 40) + (_NOBODY if oldest is None else oldest.order)
 
     def _set_queue(self, side: int, queue: Queue | None) -> None:
         if side:

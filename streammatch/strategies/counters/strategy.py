@@ -157,10 +157,6 @@ class Counters(Strategy):
 
     def _retime(self, counter: Counter) -> None:
         side = 0 if counter.queue_0 is not None else 1
-        first = counter.oldest(side)
-        if first is not None:
-            # Lower counters fill first; among equals, the one with the earliest request.
-            counter.order = (counter.rank << 40) + first.order
         counter.set_rate(side, counter.slope * counter.speed(self.pool.two_sided), self._now)
         self._fills.schedule(counter, counter.full_at())
 
