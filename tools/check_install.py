@@ -44,14 +44,15 @@ def main():
         pip, program, pytest = (folder / "venv/bin" / n for n in ("pip", "streammatch", "pytest"))
         install = (pip, "install", "--constraint", ROOT / "constraints.txt")
 
-        output(folder, *install, f"streammatch[test] @ git+{ROOT.as_uri()}", CC="false")
+        output(folder, *install, f"git+{ROOT.as_uri()}", CC="false")
         assert "(plain)" in output(folder, program, "--version")
         plain = replays(folder, program)
         print("from a git URL, without a compiler: demo and replay work", flush=True)
 
         output(folder, "git", "clone", ROOT, "clone")
         output(folder, pip, "wheel", "--no-deps", "./clone")
-        output(folder, *install, "--force-reinstall", "--no-deps", *folder.glob("*.whl"))
+        output(folder, pip, "uninstall", "--yes", "streammatch")
+        output(folder, *install, f"{next(folder.glob('*.whl'))}[test]")
         assert "(compiled)" in output(folder, program, "--version")
         assert replays(folder, program) == plain, "compiled and plain code decide differently"
         tests = [f"clone/tests/{part}" for part in ("costs", "matcher", "strategies", "kafka")]

@@ -72,6 +72,9 @@ def main() -> None:
         for line in str(error).split("\n"):
             tell(f"error: {line}")
         sys.exit(2 if isinstance(error, ConfigError) else 1)
+    except MemoryError:
+        tell("error: out of memory; limits.waiting and limits.pools bound what the matcher holds")
+        sys.exit(1)
     except OSError as error:
         if not isinstance(error, BrokenPipeError):  # `| head` is no news
             tell(f"error: {error}")

@@ -51,7 +51,7 @@ class PoolSettings(Table):
 
 class Limits(Table):
     pools: int = Field(100_000, ge=1)
-    waiting: int = Field(2_000_000, ge=1)
+    waiting: int = Field(1_200_000, ge=1)
     idle_timeout: Positive = Field(3600.0, description="Seconds until an empty pool is dropped")
     redelivery_window: NotNegative = 600.0
 

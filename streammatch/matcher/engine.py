@@ -4,7 +4,7 @@ Every driver (replay, the daemon, the library) does the same: `submit` events, `
 `next_deadline`, `take` the decisions. How often `advance` is called changes no decision.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Final
 
 from streammatch.errors import EventError, quote
@@ -166,14 +166,27 @@ class Engine:
 
     def finish(self) -> None:
         """Run until no timer is left, and end whoever still waits as unmatched."""
+        for _ in self.finishing():
+            pass
+
+    def finishing(self) -> Iterator[None]:
+        """`finish` in steps, so that a crowd's decisions can be taken a few at a time."""
         self.end_input()
-        self.advance(NEVER)
-        self.abandon("the input ended")
+        while self._alarms.due != NEVER:
+            self.advance(self._alarms.due)
+            yield
+        yield from self._abandoning("the input ended")
 
     def abandon(self, reason: str) -> None:
         """End whoever waits as unmatched, now."""
+        for _ in self._abandoning(reason):
+            pass
+
+    def _abandoning(self, reason: str) -> Iterator[None]:
         for pool in list(self.pools.values()):
-            pool.abandon(self.clock, reason)
+            for request in list(pool.waiting.values()):
+                pool.abandon(request, self.clock, reason)
+                yield
             self.drop_pool(pool.name)
         self._input_ended = False
 

@@ -132,11 +132,10 @@ class Pool(Arena):
             self.strategy.remove(request, now)
             self._end(request, "expired", request.due, "no match within its ttl")
 
-    def abandon(self, now: float, reason: str) -> None:
-        """End everyone as unmatched. The pool is of no use afterwards."""
+    def abandon(self, request: Request, now: float, reason: str) -> None:
+        """End it as unmatched, without a word to the strategy: the pool is about to be dropped."""
         self.now = now
-        for request in list(self.waiting.values()):
-            self._end(request, "unmatched", now, reason)
+        self._end(request, "unmatched", now, reason)
 
     def pair(self, a: Request, b: Request, reason: str) -> None:
         if self.waiting.get(a.id) is not a or self.waiting.get(b.id) is not b:

@@ -10,6 +10,8 @@ from streammatch.timers import NEVER
 
 Batches = Iterable[tuple[Sequence[Event | EventError], Sequence[int]]]
 
+_DECISIONS_AT_ONCE = 1000
+
 
 class Pace:
     """Maps a log's time to the wall clock, `speed` times as fast, from the first time it sees."""
@@ -47,7 +49,9 @@ def replay(
     engine.end_input()
     if wait_until is not None:
         yield from _timers_until(engine, NEVER, wait_until)
-    engine.finish()
+    for _ in engine.finishing():
+        if len(engine.ledger.decisions) >= _DECISIONS_AT_ONCE:
+            yield 0, engine.take()
     yield 0, engine.take()
 
 

@@ -8,6 +8,7 @@ from streammatch.config import build_engine, load_config
 from streammatch.matcher.tally import Histogram
 from streammatch.runtime.clock import catch_up
 from streammatch.runtime.loop import serve
+from streammatch.runtime.replay import replay
 from streammatch.runtime.stdio import Lines
 from support import matcher_with
 
@@ -69,6 +70,13 @@ def test_a_late_timer_keeps_its_time_but_downtime_matches_nobody_past_their_ttl(
     assert [(d.type, d.time) for d in engine.take()] == [
         (e, 0.2 if e == "match" else 0.5) for e in ends
     ]
+
+
+def test_a_replay_hands_over_a_crowd_of_leftovers_in_pieces():
+    engine = build_engine(load_config({"defaults": {"strategy": "counters", "sides": ["x", "y"]}}))
+    events = [Event(str(n), time=0.0, side="x") for n in range(2500)]
+    pieces = [len(decisions) for _, decisions in replay(engine, [(events, range(2500))])]
+    assert pieces == [0, 1000, 1000, 500]
 
 
 def test_lines_are_numbered_across_chunks_and_an_endless_one_is_skipped():
