@@ -1,7 +1,7 @@
 """What all config tables share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, get_args
 
 from pydantic import (
     AfterValidator,
@@ -29,9 +29,14 @@ class Table(BaseModel):
     @classmethod
     def _true_is_no_number(cls, table: object) -> object:
         for key, value in table.items() if isinstance(table, dict) else ():
-            if isinstance(value, bool) and key in cls.model_fields and key != "tls":
+            field = cls.model_fields.get(key)
+            if isinstance(value, bool) and field is not None and _is_numeric(field.annotation):
                 raise ValueError(f"{key} cannot be true or false")
         return table
+
+
+def _is_numeric(annotation: object) -> bool:
+    return annotation in (int, float) or any(map(_is_numeric, get_args(annotation)))
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
