@@ -17,7 +17,7 @@ from streammatch.kafka.positions import Positions
 from streammatch.kafka.shard import Shard
 from streammatch.kafka.store import Store
 
-_RECORDS_AT_ONCE = 500
+_RECORDS_AT_ONCE = 1000
 _PARCELS_AT_ONCE = 4  # each may hold thousands of records
 _TURNS_BETWEEN = 4  # of the event loop: about what one step of a commit or a heartbeat takes
 _SETTLE_INTERVAL = 5.0
