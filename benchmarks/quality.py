@@ -55,7 +55,11 @@ SYNTHETIC: dict[str, tuple[dict[str, Any], Workload]] = {
     "rides, 65% riders": (RIDES, STEADY.but(rate=1, imbalance=0.65)),
     "rides, no ttl": (RIDES | {"ttl": None, "unmatched_cost": 0}, STEADY),
     "rides, free expiry": (RIDES | {"unmatched_cost": 0}, STEADY),
+    "rides, surge": (RIDES, STEADY.but(arrivals="surge", rate=0.4)),
+    "rides, short surges": (RIDES, STEADY.but(arrivals="surge", rate=0.3, period=3600)),
+    "rides, tide": (RIDES, STEADY.but(arrivals="tide", rate=0.4, period=3600)),
     "queue, two sides": (RIDES | {"metric": "point"}, STEADY),
+    "queue, surge": (RIDES | {"metric": "point"}, STEADY.but(arrivals="surge", rate=0.4)),
 }
 
 

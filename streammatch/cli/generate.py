@@ -7,7 +7,7 @@ from typer import Option
 from streammatch.cli import common
 from streammatch.errors import ConfigError
 
-_NAMES = "steady, daily, bursts, imbalance, ratings, city, cancels, pools or trap."
+_NAMES = "steady, daily, bursts, imbalance, surge, tide, ratings, city, cancels, pools or trap."
 
 
 def generate(
@@ -20,7 +20,7 @@ def generate(
     rate: Annotated[float | None, Option(help="Mean requests a second.")] = None,
     seed: Annotated[int, Option(help="The same seed gives the same log.")] = 0,
     start: Annotated[str, Option(help="When the log begins: seconds or a date.")] = "0",
-    period: Annotated[float | None, Option(help="Seconds of a day, burst cycle or trap.")] = None,
+    period: Annotated[float | None, Option(help="Seconds of one day, or other cycle.")] = None,
     imbalance: Annotated[float | None, Option(help="Share of requests on the first side.")] = None,
     cancels: Annotated[float | None, Option(help="Share of requests that send a cancel.")] = None,
     patience: Annotated[float | None, Option(help="Mean seconds until a cancel.")] = None,

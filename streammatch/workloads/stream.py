@@ -15,6 +15,9 @@ from streammatch.workloads import arrivals
 from streammatch.workloads.locations import location_sampler, skewed_choice
 from streammatch.workloads.workload import Workload
 
+_TWO_SIDES = 'two sides, such as sides = ["rider", "driver"]'
+_SHARES = {"surge": arrivals.surge_share, "tide": arrivals.tide_share}
+
 
 class _Pool(NamedTuple):
     name: str
@@ -36,7 +39,9 @@ def generate(config: Config, workload: Workload) -> Iterator[Event]:
     rng = Random(workload.seed)
     pools = _pools(config, workload, rng)
     if workload.imbalance != 0.5 and not any(pool.sides for pool in pools):
-        raise ConfigError('an imbalance needs two sides, such as sides = ["rider", "driver"]')
+        raise ConfigError(f"an imbalance needs {_TWO_SIDES}")
+    if workload.arrivals in _SHARES and not any(pool.sides for pool in pools):
+        raise ConfigError(f"a {workload.arrivals} needs {_TWO_SIDES}")
     requests = _requests(workload, pools, rng)
     return _with_cancels(requests, workload, rng) if workload.cancels else requests
 
@@ -67,6 +72,8 @@ def _times(workload: Workload, rng: Random) -> Iterator[float]:
             return arrivals.daily(rng, workload.rate, workload.period or arrivals.DAY)
         case "bursts":
             return arrivals.bursts(rng, workload.rate, workload.period or arrivals.BURST_PERIOD)
+        case "surge":
+            return arrivals.surge(rng, workload.rate, workload.period or arrivals.SURGE_PERIOD)
         case "trap":
             return arrivals.trap(workload.period or arrivals.TRAP_PERIOD)
     return arrivals.steady(rng, workload.rate)
@@ -77,13 +84,15 @@ def _requests(workload: Workload, pools: list[_Pool], rng: Random) -> Iterator[E
     start, prefix, imbalance = workload.start, workload.id_prefix, workload.imbalance
     end = MAX_SECONDS / 2 if workload.duration is None else workload.duration
     alternate = workload.arrivals == "trap"
+    share, period = _SHARES.get(workload.arrivals), workload.period or arrivals.SURGE_PERIOD
     for number, time in enumerate(islice(_times(workload, rng), workload.count)):
         if time > end:
             return
         pool, sides, draw_location = next_pool()
         side = None
         if sides:
-            side = sides[number % 2 if alternate else rng.random() >= imbalance]
+            first = imbalance if share is None else share(time / period) + imbalance - 0.5
+            side = sides[number % 2 if alternate else rng.random() >= first]
         id = f"{prefix}{number}"
         yield Event(id, time=_rounded(start + time), pool=pool, side=side, location=draw_location())
 

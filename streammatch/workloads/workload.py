@@ -22,11 +22,11 @@ _RANGES = {
 class Workload:
     """Requests stop at `count`, or after `duration` seconds; with neither they never do."""
 
-    arrivals: Literal["steady", "daily", "bursts", "trap"] = "steady"
+    arrivals: Literal["steady", "daily", "bursts", "surge", "tide", "trap"] = "steady"
     count: int | None = 10_000
     duration: float | None = None
     rate: float = 20.0  # mean requests a second, over all pools
-    period: float | None = None  # of the day, the bursts or the trap's twins
+    period: float | None = None  # of the day, the bursts, the surge, the tide or the trap
     start: float = 0.0
     seed: int = 0
     imbalance: float = 0.5  # the share of requests on the first side
@@ -51,6 +51,8 @@ WORKLOADS = {
     "daily": Workload("daily", rate=0.12),
     "bursts": Workload("bursts"),
     "imbalance": Workload(imbalance=0.7),
+    "surge": Workload("surge", rate=0.5, metric="geo"),
+    "tide": Workload("tide", rate=0.5, metric="geo"),
     "ratings": Workload(metric="line"),
     "city": Workload(metric="geo"),
     "cancels": Workload(cancels=0.2),

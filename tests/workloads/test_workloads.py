@@ -96,3 +96,18 @@ def test_wrong_settings_are_named():
         Workload(rate=float("nan"))
     with pytest.raises(ConfigError, match="two sides"):
         events_of("imbalance", {})
+
+
+@pytest.mark.parametrize(("name", "early", "late"), [("surge", 0.27, 0.53), ("tide", 0.25, 0.75)])
+def test_one_side_is_ahead_and_then_the_other(name, early, late):
+    config = load_config({"defaults": {"sides": ["rider", "driver"]}})
+    events = list(generate(config, WORKLOADS[name].but(count=None, duration=7200)))
+
+    def riders_around(phase):
+        sides = [event.side for event in events if abs(event.time / 7200 - phase) < 0.04]
+        return sides.count("rider") / len(sides)
+
+    assert len(events) == pytest.approx(0.5 * 7200, rel=0.05)
+    assert riders_around(early) > 0.68 > 0.32 > riders_around(late)
+    with pytest.raises(ConfigError, match=f"a {name} needs two sides"):
+        generate(load_config(), WORKLOADS[name])
