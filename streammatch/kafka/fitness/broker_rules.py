@@ -16,6 +16,7 @@ _TRANSACTION_APIS = {22, 24, 25, 26, 28}
 _DELETE_RECORDS_API = 21
 # The highest metadata.version of each release. It does not tell a patch release from its x.y.0.
 _LEVEL_OF_4_3, _LEVEL_OF_4_4 = 30, 33
+_ADVISED_REQUEST_TIMEOUT = 10_000
 
 
 def judge_software(subject: str, software: Software | None) -> Iterator[Finding]:
@@ -56,6 +57,8 @@ def judge_settings(
         return
     yield from _timeouts(kafka, settings)
     yield from _internal_topics(cluster, settings)
+    if cluster.size > 1:
+        yield from _marker_timeout(settings)
 
 
 def _timeouts(kafka: Kafka, settings: dict[str, str]) -> Iterator[Finding]:
@@ -73,6 +76,16 @@ def _timeouts(kafka: Kafka, settings: dict[str, str]) -> Iterator[Finding]:
         else:
             cure = f"set kafka.{own_key} = {limit / 1000:g}"
             yield Finding(Verdict.REFUSED, subject, f"{limit} does not allow {own}", cure)
+
+
+def _marker_timeout(settings: dict[str, str]) -> Iterator[Finding]:
+    """A coordinator waits this long on a frozen broker before it sends a commit's marker anew."""
+    if (timeout := number(settings, "request.timeout.ms")) is None:
+        return
+    finding = f"{timeout}: a broker that freezes can pause a shard for {timeout / 1000 + 10:g} s"
+    if timeout > _ADVISED_REQUEST_TIMEOUT:
+        finding += f"; {_ADVISED_REQUEST_TIMEOUT} would shorten that"
+    yield Finding(Verdict.FIT, "broker setting request.timeout.ms", finding)
 
 
 def _internal_topics(cluster: Cluster, settings: dict[str, str]) -> Iterator[Finding]:
