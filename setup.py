@@ -28,11 +28,13 @@ COMPILED = [
     "strategies/index.py",
     "strategies/immediate.py",
     "strategies/batch.py",
+    "strategies/fair.py",
     "strategies/threshold.py",
     "strategies/widening.py",
     "strategies/matching/[a-z]*.py",
     "strategies/adaptive/[a-z]*.py",
     "strategies/counters/[a-z]*.py",
+    "strategies/hedge/[a-z]*.py",
     "matcher/[a-z]*.py",
     "kafka/batches.py",
     "kafka/shard.py",
@@ -44,6 +46,33 @@ INIT_IN_NEW = re.compile(
     r"(?P<call>    PyObject \*ret = \w+_____init__\(self, args, kwds\);)\n"
     r"(?: .*\n)*?    Py_DECREF\(ret\);\n"
 )
+# The usual case of three calls that mypyc makes out of line, and that took a tenth of a replay.
+FAST_PATHS = r"""
+static inline int is_within(PyObject *list, CPyTagged index) {
+    return !(index & 1) && (size_t)index >> 1 < (size_t)PyList_GET_SIZE(list);
+}
+static inline PyObject *get_item(PyObject *list, CPyTagged index) {
+    if (unlikely(!is_within(list, index))) return CPyList_GetItem(list, index);
+    return Py_NewRef(PyList_GET_ITEM(list, index >> 1));
+}
+static inline bool set_item(PyObject *list, CPyTagged index, PyObject *value) {
+    if (unlikely(!is_within(list, index))) return CPyList_SetItem(list, index, value);
+    PyObject *old = PyList_GET_ITEM(list, index >> 1);
+    PyList_SET_ITEM(list, index >> 1, value);
+    Py_DECREF(old);
+    return true;
+}
+static inline int type_check(PyObject *object, PyTypeObject *type) {
+    for (PyTypeObject *base = Py_TYPE(object); base; base = base->tp_base)
+        if (base == type) return 1;
+    return PyType_IsSubtype(Py_TYPE(object), type);
+}
+#define CPyList_GetItem get_item
+#define CPyList_SetItem set_item
+#undef PyObject_TypeCheck
+#define PyObject_TypeCheck(object, type) type_check((PyObject *)(object), type)
+"""
+OWN_HEADER = re.compile(r'#include "__native_internal\w*\.h"\n')
 
 
 def compiler_works() -> bool:
@@ -59,18 +88,23 @@ def compiler_works() -> bool:
             return False
 
 
-def construct_as_python_does(source: Path) -> None:
+def construct_as_python_does(code: str) -> str:
     """mypyc calls `__init__` from `__new__`, so `copy` and `pickle` cannot make a blank instance.
 
     Its own cure, `serializable`, checks every read of an attribute, and slows the hot loops.
     """
-    code = source.read_text(encoding="utf-8")
     for found in INIT_IN_NEW.finditer(code):
         init = f"\n{found['name']}_init(PyObject *self, PyObject *args, PyObject *kwds)\n{{\n"
         call = f"{found['call']}\n    Py_XDECREF(ret);\n    return ret == NULL ? -1 : 0;"
         code = code.replace(found[0], found["head"])
         code = code.replace(f"{init}    return 0;", init + call)  # unless it inherits its base's
-    source.write_text(code, encoding="utf-8")
+    return code
+
+
+def with_fast_paths(code: str) -> str:
+    if sysconfig.get_config_var("Py_GIL_DISABLED"):  # where a list needs a lock
+        return code
+    return OWN_HEADER.sub(lambda found: found[0] + FAST_PATHS, code, count=1)
 
 
 def extensions() -> list[Extension]:
@@ -87,10 +121,13 @@ def extensions() -> list[Extension]:
         [*flags, *sources], opt_level="2", debug_level="0", group_name="streammatch.hot"
     )
     for source in {Path(name) for module in modules for name in module.sources}:
-        construct_as_python_does(source)
+        code = construct_as_python_does(source.read_text(encoding="utf-8"))
+        source.write_text(with_fast_paths(code), encoding="utf-8")
     for module in modules:
         # No fused multiply-add: compiled and plain code must agree to the last bit.
         module.extra_compile_args = [*module.extra_compile_args, "-ffp-contract=off", "-Wno-error"]
+        if sys.platform == "linux":
+            module.extra_compile_args.append("-fno-plt")
     return modules
 
 

@@ -10,6 +10,11 @@ NEVER: Final = math.inf
 _TIMERS_BETWEEN_SIGNALS: Final = 256
 
 
+def instant(now: float) -> float:
+    """A time too short to matter, which still tells on the clock."""
+    return max(1e-6, math.fabs(now) * 5e-16)
+
+
 class Timer(Ordered):
     """Something that falls due. Of two that are due at once, the lower `order` goes first."""
 

@@ -6,6 +6,8 @@ The whole counter tree is built ahead. At every step, every counter's rate is wo
 import math
 from fractions import Fraction
 
+INSTANT = Fraction(1, 10**6)
+
 
 class Counter:
     def __init__(self, capacity, slope, height):
@@ -47,6 +49,9 @@ class Simulator:
     def __init__(self, slopes, lengths, edges=(), sides=(), ttl=None):
         self.counters, self.entries = build(slopes, lengths, edges)
         self.sides, self.ttl = sides, ttl
+        self.ways_up = {}
+        for parent, child, weight in edges:  # a parent's edge comes before its children's
+            self.ways_up[child] = [*self.ways_up.get(parent, ()), (child, weight)]
         self.now = None
         self.ends = []  # (type, ids, time)
 
@@ -60,6 +65,7 @@ class Simulator:
             sign = -1 if self.sides and event["side"] == self.sides[1] else 1
             expiry = self.now + Fraction(self.ttl) if self.ttl else math.inf
             request = {"id": event["id"], "number": number, "sign": sign, "expiry": expiry}
+            request["location"] = event.get("location")
             self.land(request, self.entries[event.get("location")])
         self.advance(math.inf)
         return self.ends
@@ -81,7 +87,12 @@ class Simulator:
                 for c, rate in rates.items()
             }
             expiry = min((r["expiry"] for c in self.counters for r in c.requests), default=math.inf)
-            step = min(until, expiry, *full.values())
+            waiting = sorted(
+                (r for c in self.counters for r in c.requests), key=lambda r: r["number"]
+            )
+            uncalled = [r for r in waiting if "called" not in r]
+            call = min((r["expiry"] - INSTANT for r in uncalled), default=math.inf)
+            step = min(until, expiry, call, *full.values())
             if step == math.inf:
                 return
             for counter, rate in rates.items():
@@ -94,8 +105,25 @@ class Simulator:
                 counter = min(due, key=lambda c: (c.height, c.requests[0]["number"]))
                 counter.levels = {1: Fraction(0), -1: Fraction(0)}
                 self.land(counter.requests.pop(0), counter.parent)
+            elif call == step:
+                self.last_call(uncalled[0], waiting)
             else:
                 return
+
+    def last_call(self, request, waiting):
+        """Not the paper's. It is taken that any distance is cheaper than expiring."""
+        request["called"] = True
+        partners = [r for r in waiting if r is not request]
+        partners = [r for r in partners if not self.sides or r["sign"] != request["sign"]]
+        if partners:
+            pair = [request, min(partners, key=lambda r: self.distance(r, request))]
+            self.ends.append(("match", sorted(r["id"] for r in pair), self.now))
+            for counter in self.counters:
+                counter.requests = [r for r in counter.requests if r not in pair]
+
+    def distance(self, a, b):
+        edges = [set(self.ways_up.get(r["location"], ())) for r in (a, b)]
+        return sum(weight for _, weight in edges[0] ^ edges[1])
 
     def land(self, request, counter):
         others = counter.requests

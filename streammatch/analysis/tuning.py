@@ -11,6 +11,7 @@ from streammatch.config.models import StrategyChoice
 from streammatch.errors import ConfigError, EventError, StrategyError
 from streammatch.events import Event
 from streammatch.matcher.spec import PoolSpec
+from streammatch.strategies.fair import Fair
 from streammatch.strategies.plugin import Plugin
 from streammatch.strategies.registry import find_strategy
 
@@ -65,6 +66,8 @@ def _tune_table(config: Config, table: str | None, events: list[Event]) -> Confi
 def _starts(name: str, given: dict[str, Any], spec: PoolSpec) -> Settings:
     """The float options: from their given value, else their default, else their attribute."""
     strategy, model = spec.strategy.make(spec.arena()), find_strategy(name).options
+    if isinstance(strategy, Fair):
+        strategy = strategy.inner
     if isinstance(strategy, Plugin):
         strategy = strategy.instance
     starts: Settings = {}

@@ -87,6 +87,9 @@ def summarise(tally: Tally) -> None:
             f"median {seconds(waits.quantile(0.5))}, 95% {seconds(waits.quantile(0.95))}, "
             f"longest {seconds(waits.longest)}"
         )
+    if switches := tally.switches.get("counters"):
+        times = "once" if switches == 1 else f"{switches:,} times"
+        tell(f"hedge     the counters took the lead {times}")
     if tally.faults:
         strategies = ", ".join(f"{count:,} of {name}" for name, count in tally.faults.items())
         tell(f"faults    {strategies}; their pools went on under another strategy")

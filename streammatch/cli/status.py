@@ -83,9 +83,13 @@ def _show_pools(pools: list[dict[str, Any]]) -> None:
         Column("pool", overflow="fold"),
         "side",
         *(Column(name, justify="right") for name in figures),
+        "strategy",
         box=None,
     )
     for pool in pools:
+        strategy = pool.get("strategy", "")
+        if pool.get("leader") not in (None, strategy):
+            strategy = f"{strategy}, {pool['leader']} lead"
         for side in pool["sides"]:
             share = side["matched_share"]
             table.add_row(
@@ -95,6 +99,7 @@ def _show_pools(pools: list[dict[str, Any]]) -> None:
                 common.seconds(side["oldest_wait"]),
                 common.seconds(side["estimated_wait"]),
                 "-" if share is None else f"{share:.0%}",
+                Text(printable(strategy)),
             )
     Console(file=sys.stdout).print(table if pools else "no pools yet")
 

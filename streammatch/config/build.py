@@ -19,6 +19,7 @@ from streammatch.events import DEFAULT_POOL
 from streammatch.matcher.admission import effective_ttl
 from streammatch.matcher.engine import Engine
 from streammatch.matcher.spec import PoolSpec, Specs, StrategySpec
+from streammatch.strategies.fair import Fair
 from streammatch.strategies.registry import Registered, find_strategy
 from streammatch.timers import NEVER
 
@@ -62,10 +63,11 @@ def _pool_spec(
     plain = settings.model_dump(exclude={"delay", "metric", "strategy"}, exclude_defaults=True)
     chosen = (settings.strategy.name, options.model_dump(exclude_defaults=True))
     identity = (plain, chosen, settings.delay.identity(delay), metric_identity)
+    make = partial(strategy.factory, **dict(options))
     spec = PoolSpec(
         strategy=StrategySpec(
             name=settings.strategy.name,
-            make=partial(strategy.factory, **dict(options)),
+            make=partial(Fair, make) if settings.fair else make,
             timeout=_strategy_timeout(config, strategy),
         ),
         metric=metric,

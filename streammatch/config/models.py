@@ -37,6 +37,7 @@ class PoolSettings(Table):
     ttl: Annotated[Positive | None, BeforeValidator(_never)] = None
     unmatched_cost: NotNegative = 0.0
     cooldown: NotNegative = Field(0.0, description="Seconds before two owners may meet again")
+    fair: bool = Field(False, description="Among equally near partners, the longest waiter wins")
     seed: int = 0
     delay: AnyDelay = Field(default_factory=Log)
     metric: AnyMetric = Field(default_factory=Point)

@@ -99,10 +99,19 @@ class Grid(Tree):
 
     def parent(self, node: Node) -> Node:
         level, axes = node[0], len(node) - 1
-        if level + 1 == _GRID_LEVELS:
+        if level + 1 >= _GRID_LEVELS:
             return (_GRID_LEVELS,)
         shift = self._shift(level, axes)
         return (level + 1, *[(node[i + 1] + (shift[i] < 0.5)) >> 1 for i in range(axes)])
+
+    def common_ancestor(self, a: Node, b: Node) -> Node:
+        """The lowest node that holds both."""
+        while a != b:
+            if a[0] < b[0]:
+                a = self.parent(a)
+            else:
+                b = self.parent(b)
+        return a
 
     def weight(self, node: Node) -> float:
         return self._diagonal(node) / 2

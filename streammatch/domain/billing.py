@@ -7,6 +7,7 @@ from mypy_extensions import mypyc_attr
 from streammatch.costs.delays import Delay
 from streammatch.costs.metrics import Metric
 from streammatch.domain.request import Request
+from streammatch.timers import NEVER
 
 
 @mypyc_attr(acyclic=True, free_list_len=1)  # one is made, and dropped, very often
@@ -47,3 +48,9 @@ class Billing:
     def leaving(self, wait: float) -> float:
         """The cost of expiring, being cancelled or being left over, after this wait."""
         return self._delay.cost(wait) + self._unmatched_cost
+
+    def still_to_pay(self, request: Request, now: float) -> float:
+        """What the request costs from `now` on if it finds no partner: infinite, without a ttl."""
+        if request.due == NEVER:
+            return NEVER
+        return self.leaving(request.due - request.since) - self._delay.cost(now - request.since)

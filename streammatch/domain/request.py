@@ -49,6 +49,15 @@ class Request(Timer):
     def copy(self) -> "Request":
         """The same request, in no heap and with an empty slot."""
         twin = Request(self.id, self.order, self.side, self.point, self.since, self.entered)
-        twin.due, twin.stamp, twin.ttl, twin.data = self.due, self.stamp, self.ttl, self.data
-        twin.owner, twin.avoid, twin.max_distance = self.owner, self.avoid, self.max_distance
+        twin.stamp, twin.data = self.stamp, self.data
+        twin.take_terms(self)
         return twin
+
+    def take_terms(self, other: "Request") -> None:
+        """Expire when the other does, and be under the same rules."""
+        self.due, self.ttl = other.due, other.ttl
+        self.owner, self.avoid, self.max_distance = other.owner, other.avoid, other.max_distance
+
+    def is_senior_to(self, other: "Request") -> bool:
+        """Whether it has waited longer; or as long, and entered first."""
+        return self.since < other.since or (self.since == other.since and self.order < other.order)

@@ -3,7 +3,8 @@
 The deltas' facts alone say who is waiting: whoever was admitted more often than they ended. A
 strategy's own state (levels, what it has learned) is brought up to date by showing it the deltas'
 events again, and is kept only if it then ends exactly the requests that the facts say ended.
-Otherwise, as when the config has changed, the waiting requests are queued anew with their waits.
+Otherwise, as after an upgrade, the waiting requests are queued anew with their waits: under the
+snapshot's strategy, with what it had learned, unless the config has changed.
 Nothing that a rerun decides is ever published.
 """
 
@@ -55,6 +56,7 @@ def recover(engine: Engine, snapshot: Snapshot, deltas: list[Delta], now: float)
         if not restore_pool(engine, pool):
             astray.add(pool.name)
         yield
+    fitting = saved.keys() - astray
     engine.expects_redeliveries = False
     for delta in deltas:
         yield from _rerun(engine, delta, astray)
@@ -64,7 +66,7 @@ def recover(engine: Engine, snapshot: Snapshot, deltas: list[Delta], now: float)
         log.warning("%d pools are queued anew: their config or their strategy changed", len(astray))
         facts = _facts({name: saved.get(name) for name in sorted(astray)}, deltas)
         for pool, waiting in facts:
-            requeue(engine, pool, waiting, max(now, engine.clock, pool.now))
+            requeue(engine, pool, waiting, max(now, engine.clock, pool.now), pool.name in fitting)
             yield
 
 

@@ -28,6 +28,7 @@ def describe_pool(pool: Pool, now: float) -> dict[str, Any]:
         "waiting": len(pool.waiting),
         "sides": sides,
         "strategy": pool.supervisor.name(),
+        "leader": pool.supervisor.strategy.leader(),
     }
 
 

@@ -82,8 +82,8 @@ class Account:
         tally.cost += bill.cost
         tally.distance += bill.distance
         has_data = False
-        for member in members:
-            wait = time - member.since
+        for position, member in enumerate(members):
+            wait = bill.waits[position]
             tally.waits.add(wait)
             self.outcomes[member.side].add(wait)
             has_data = has_data or member.data is not None

@@ -53,12 +53,12 @@ class Pool(Arena):
         self.rechecks = Rechecks(self.rules.cooldowns, self.roster, self.supervisor)
         self._ledger = ledger
         self._drain: Drain | None = None
+        self._is_vacating = False
 
     def admit(self, request: Request, now: float) -> None:
         """Take in a request that `admission` has made and checked."""
         self.now = now
-        if self.rechecks.due() <= now:
-            self.rechecks.skip_through(now)
+        self.rechecks.skip_through(now)
         if self.admission.note(request):  # what the strategy has learned is of another space
             self.supervisor.start()
         if now >= self.supervisor.probation_ends and self.supervisor.end_probation():
@@ -72,12 +72,21 @@ class Pool(Arena):
             self.supervisor.add(request, now)
         finally:
             if self.roster.holds(request):
-                self.roster.expiries.schedule(request, request.due)
+                self.roster.expire_in_time(request)
 
     def enter(self, request: Request) -> None:
         """Hold a stored request again, without a word to the strategy."""
         self._hold(request)
-        self.roster.expiries.schedule(request, request.due)
+        self.roster.expire_in_time(request)
+
+    def vacate(self) -> None:
+        """Let everyone go without a decision, for those who still wait to be admitted again."""
+        self._is_vacating = True
+        for request in list(self.waiting.values()):
+            self.supervisor.withdraw(request, self.now)
+            request.stamp = None  # or it would count as having left
+            self._release(request)
+        self._is_vacating = False
 
     def cancel(self, request: Request, now: float) -> None:
         self.now = now
@@ -110,6 +119,10 @@ class Pool(Arena):
             self._conclude([a, b] if a.order < b.order else [b, a], reason)
         else:
             self.match([[a], [b]], reason)
+
+    def note_switch(self, leader: str) -> None:
+        switches = self._ledger.tally.switches
+        switches[leader] = switches.get(leader, 0) + 1
 
     def deadline(self, input_ended: bool) -> float:
         """When to call `fire`. With no more input, only expiries matter if nobody can pair."""
@@ -150,7 +163,7 @@ class Pool(Arena):
 
     def _check(self, members: list[Request]) -> None:
         for member in members:
-            if not self.roster.holds(member) or member.due <= self.now:
+            if self._is_vacating or not self.roster.holds(member) or member.due <= self.now:
                 raise StrategyError(f"matched {quote(member.id)}, which is not waiting")
         if not self.rules.allow_all(members, self.now):
             ids = " and ".join([quote(member.id) for member in members])

@@ -32,6 +32,9 @@ class Roster:
 
     def add(self, request: Request) -> None:
         self.hold(request)
+        self.expire_in_time(request)
+
+    def expire_in_time(self, request: Request) -> None:
         self.expiries.schedule(request, request.due)
 
     def hold(self, request: Request) -> None:

@@ -39,27 +39,28 @@ def restore(engine: Engine, state: EngineState) -> None:
 
 def restore_pool(engine: Engine, saved: PoolState) -> bool:
     """Take a pool up exactly as it was, if its settings and its strategy still allow that."""
-    if saved.fingerprint != engine.specs.of(saved.name).fingerprint or not saved.strategy:
-        return False
-    pool, events = _remembered(engine, saved), waiting_in(saved)
-    pool.now, pool.admission.dimensions = saved.now, saved.dimensions
-    pool.admission.last_match = saved.last_match
-    for recheck in saved.rechecks:
-        pool.rechecks.plan(Recheck(recheck.due, recheck.owner, recheck.other, recheck.after))
-    pool.supervisor.start()
-    if _enter_all(pool, saved, events) and pool.supervisor.restore(saved.strategy, saved.now):
+    pool = _as_it_was(engine, saved)
+    if pool is not None:
         engine.install(pool)
         engine.rearm(pool)
-        return True
-    engine.ledger.waiting -= len(pool.waiting)
-    return False
+    return pool is not None
 
 
-def requeue(engine: Engine, saved: PoolState, waiting: list[Event], now: float) -> None:
-    """Queue a pool's requests anew at `now`, with their waits, under today's settings."""
-    pool = _remembered(engine, saved)
-    pool.now = now
-    pool.supervisor.start()
+def requeue(
+    engine: Engine, saved: PoolState, waiting: list[Event], now: float, still_fits: bool = False
+) -> None:
+    """Queue a pool's requests anew at `now`, with their waits, under today's settings.
+
+    If the strategy's state `still_fits`, the strategy keeps what it has learned.
+    """
+    pool = _as_it_was(engine, saved) if still_fits else None
+    if pool is not None:
+        pool.vacate()
+    if pool is None or pool.supervisor.has_failed:
+        pool = _remembered(engine, saved)
+        pool.now = now
+        pool.supervisor.start()
+    pool.now, pool.admission.last_match = now, -NEVER
     for event in waiting:
         try:
             request = pool.admission.request_from(event, pool.arrivals, now)
@@ -145,6 +146,21 @@ def _event_of(pool: Pool, request: Request) -> Event:
         avoid=tuple(sorted(request.avoid)) if request.avoid else (),
         max_distance=None if request.max_distance == NEVER else request.max_distance,
     )
+
+
+def _as_it_was(engine: Engine, saved: PoolState) -> Pool | None:
+    if saved.fingerprint != engine.specs.of(saved.name).fingerprint or not saved.strategy:
+        return None
+    pool, events = _remembered(engine, saved), waiting_in(saved)
+    pool.now, pool.admission.dimensions = saved.now, saved.dimensions
+    pool.admission.last_match = saved.last_match
+    for recheck in saved.rechecks:
+        pool.rechecks.plan(Recheck(recheck.due, recheck.owner, recheck.other, recheck.after))
+    pool.supervisor.start()
+    if _enter_all(pool, saved, events) and pool.supervisor.restore(saved.strategy, saved.now):
+        return pool
+    engine.ledger.waiting -= len(pool.waiting)
+    return None
 
 
 def _remembered(engine: Engine, saved: PoolState) -> Pool:

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 # Who serves the pool.
 CONFIGURED: Final = 0
 IMMEDIATE: Final = 1
-NOBODY: Final = 2
+IDLE: Final = 2
 
 _PROBATION: Final = 600.0  # seconds
 _STRIKES: Final = 2
@@ -137,6 +137,14 @@ class Supervisor:
             self._fail(error)
         CURRENT.supervisor = None
 
+    def withdraw(self, request: Request, now: float) -> None:
+        CURRENT.begin(self)
+        try:
+            self.strategy.withdraw(request, now)
+        except BaseException as error:
+            self._fail(error)
+        CURRENT.supervisor = None
+
     def reconsider(self, request: Request, now: float) -> None:
         CURRENT.begin(self)
         try:
@@ -233,7 +241,7 @@ class Supervisor:
             self.serving = IMMEDIATE
         else:
             self._report(error, "the pool's requests wait, and may expire")
-            self.serving = NOBODY
+            self.serving = IDLE
 
     def _report(self, error: BaseException, consequence: str) -> None:
         name = self.name()

@@ -58,6 +58,7 @@ class Tally:
         self.left: dict[str, int] = {}
         self.rejected: dict[str, int] = {}  # by cause
         self.faults: dict[str, int] = {}  # by the name of the strategy that failed
+        self.switches: dict[str, int] = {}  # of hedges, by the strategy that took the lead
         self.cost = 0.0
         self.distance = 0.0
         self.waits = Histogram()
@@ -72,6 +73,7 @@ class Tally:
             (self.left, other.left),
             (self.rejected, other.rejected),
             (self.faults, other.faults),
+            (self.switches, other.switches),
         ):
             for key, count in theirs.items():
                 mine[key] = mine.get(key, 0) + count

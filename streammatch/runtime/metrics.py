@@ -42,6 +42,9 @@ class Metrics(Collector):
         yield _by_label("decisions", "Decisions published", "type", ends)
         yield _by_label("rejections", "Events not admitted", "cause", tally.rejected)
         yield _by_label("strategy_faults", "Strategies replaced", "strategy", tally.faults)
+        switches = {"adaptive": 0, "counters": 0, **tally.switches}
+        yield _by_label("hedge_switches", "Changes of a hedge's leader", "leader", switches)
+        led = sum(pool.supervisor.strategy.leader() == "counters" for pool in monitor.pools())
         for name, meaning, total in (
             ("admitted", "Requests admitted", tally.admitted),
             ("cost", "Cost of all decisions", tally.cost),
@@ -52,6 +55,7 @@ class Metrics(Collector):
             yield CounterMetricFamily(f"streammatch_{name}", meaning, total)
         for name, meaning, value in (
             ("pools", "Pools held", sum(len(e.pools) for e in monitor.engines.values())),
+            ("pools_led_by_counters", "Pools whose hedge follows the counters", led),
             ("shards", "Shards held", len(monitor.engines)),
             ("failing_shards", "Shards retrying after a failure", len(monitor.failing_shards)),
             ("blocked_records", "Input records behind an open transaction", monitor.blocked()),

@@ -52,23 +52,11 @@ class Monitor:
         self._concerns.pop(key, None)
 
     @contextmanager
-    def doing(
-        self,
-        work: str,
-        durations: Histogram | None = None,
-        patience: float = 0.0,
-        limit: float = 0.0,
-    ) -> Iterator[None]:
-        """A concern while work lasts that gives up by itself after `limit` seconds.
-
-        Its duration is counted if it succeeds.
-        """
-        began = self._clock()
-        self._concerns[work] = _Concern(work, began, patience, limit + DEAD_AFTER)
+    def doing(self, work: str, patience: float = 0.0, limit: float = 0.0) -> Iterator[None]:
+        """A concern while work lasts that gives up by itself after `limit` seconds."""
+        self._concerns[work] = _Concern(work, self._clock(), patience, limit + DEAD_AFTER)
         try:
             yield
-            if durations is not None:
-                durations.add(self._clock() - began)
         finally:
             self.relax(work)
 

@@ -77,6 +77,29 @@ class Arena(Copyable):
         """The match of two teams of one."""
         self.match([[a], [b]], reason)
 
+    def note_switch(self, leader: str) -> None:
+        """A hedge follows another of its strategies from now on."""
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class View(Arena):
+    """An arena with a pool's costs and rules, for a strategy that is run by another."""
+
+    def __init__(self, pool: Arena) -> None:
+        super().__init__(
+            pool.metric, pool.delay, pool.two_sided, pool.ttl, pool.unmatched_cost, pool.seed
+        )
+        self.rules = pool.rules
+        self.now = pool.now
+
+    def show(self, request: Request) -> None:
+        self.waiting[request.id] = request
+        self.waiting_on_side[request.side] += 1
+
+    def hide(self, request: Request) -> None:
+        del self.waiting[request.id]
+        self.waiting_on_side[request.side] -= 1
+
 
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Strategy(Copyable):
@@ -106,6 +129,16 @@ class Strategy(Copyable):
         strategy.remove(request, now)
         strategy.add(request, now)
 
+    def withdraw(self, request: Request, now: float) -> None:
+        """A request was matched in another's place. By default this counts as a cancel."""
+        strategy: Any = self
+        strategy.remove(request, now)
+
+    def resume(self, request: Request, now: float) -> None:
+        """A request's match did not take place. By default this counts as an arrival."""
+        strategy: Any = self
+        strategy.add(request, now)
+
     def next_deadline(self) -> float:
         """When to call `wake`; infinite for never."""
         return NEVER
@@ -126,3 +159,7 @@ class Strategy(Copyable):
     def explain(self, request: Request, now: float) -> str:
         """What this request waits for, in a sentence. It must change no later decision."""
         return "waits for a partner"
+
+    def leader(self) -> str | None:
+        """Of a hedge: the name of the strategy that it follows."""
+        return None

@@ -3,7 +3,7 @@
 A k-d tree for each side, kept balanced by rebuilding lopsided subtrees. Each node summarises the
 requests below it, so a search skips a crowd that is too far or too young as a whole. A node in
 which a search found everyone forbidden keeps the reason, and later searches that the rules say it
-covers skip the node too. Answers are exact, with ties going to the earliest arrival. They do not
+covers skip the node too. Answers are exact, with ties going to the longest waiter. They do not
 depend on the tree's shape, so the index needs no snapshot: add the waiting requests again.
 """
 
@@ -11,7 +11,7 @@ from typing import Final
 
 from mypy_extensions import mypyc_attr
 
-from streammatch.costs.metrics import Point
+from streammatch.costs.metrics import ORIGIN, Point
 from streammatch.domain.request import NOBODY
 from streammatch.domain.rules import Exclusion
 from streammatch.signals import heed_signals
@@ -19,15 +19,17 @@ from streammatch.strategies.base import Arena, Request
 from streammatch.timers import NEVER
 
 _LEAF_SIZE: Final = 24
+_LONE_LEAF_SIZE: Final = 96  # so few are searched sooner without a tree
 _EXCLUSIONS_KEPT: Final = 16
 _LEAVES_BETWEEN_SIGNALS: Final = 1024
 _UNSORTED: Final = -1
-_ANY_ORDER: Final = 1 << 61
 _ROUNDING: Final = 1 - 1e-9  # keeps a computed lower bound below the computed distance
+_NOBODY: Final = Request("", 1 << 61, 0, ORIGIN, NEVER, NEVER)  # junior to everyone
 
 
 class _Node:
-    """A leaf holds `requests`. Otherwise those before (`split`, `split_order`) on `axis` are `low`.
+    """A leaf holds `requests`, sorted by x. Below any other node, those before (`split`,
+    `split_order`) on `axis` are `low`.
 
     The summary is valid unless `stale`. `exclusions` account for everyone below.
     """
@@ -44,7 +46,7 @@ class _Node:
         self.stale = True
         self.min_x = self.min_y = self.min_z = 0.0
         self.max_x = self.max_y = self.max_z = 0.0
-        self.earliest = 0
+        self.senior: Request = _NOBODY
         self.max_distance = 0.0  # the largest of them all
         self.common_point: Point | None = None  # if all share one
 
@@ -53,6 +55,17 @@ class _Node:
         if value < self.split or (value == self.split and request.order < self.split_order):
             return self.low
         return self.high
+
+    def position(self, x: float) -> int:
+        """Of a leaf's first request that is not before `x`."""
+        low, high = 0, len(self.requests)
+        while low < high:
+            middle = (low + high) >> 1
+            if self.requests[middle].point.x < x:
+                low = middle + 1
+            else:
+                high = middle
+        return low
 
     def collect(self, found: list[Request]) -> None:
         if self.low is None or self.high is None:
@@ -70,6 +83,8 @@ class _Node:
     def _divide(self, sorted_on: int, is_line: bool) -> None:
         """Make a balanced tree of a leaf. On a line, one sort serves every level."""
         if self.size <= _LEAF_SIZE:
+            if sorted_on != 0:
+                self.requests.sort(key=lambda request: request.point.x)
             return
         requests, axis = self.requests, sorted_on
         if not is_line:
@@ -100,9 +115,9 @@ class _Node:
         self.min_x, self.max_x = min(low.min_x, high.min_x), max(low.max_x, high.max_x)
         self.min_y, self.max_y = min(low.min_y, high.min_y), max(low.max_y, high.max_y)
         self.min_z, self.max_z = min(low.min_z, high.min_z), max(low.max_z, high.max_z)
-        self.earliest, self.max_distance = low.earliest, low.max_distance
+        self.senior, self.max_distance = low.senior, low.max_distance
         self.common_point = low.common_point
-        self._include(high.earliest, high.max_distance, high.common_point)
+        self._include(high.senior, high.max_distance, high.common_point)
 
     def remember(self, exclusion: Exclusion | None, distance: float) -> None:
         """Unless it would not even apply again to a search from the same distance."""
@@ -112,13 +127,14 @@ class _Node:
     def _summarise_requests(self) -> None:
         self._bound_requests()
         first = self.requests[0]
-        self.earliest, self.max_distance = first.order, first.max_distance
+        self.senior, self.max_distance = first, first.max_distance
         self.common_point = first.point
         for request in self.requests:
-            self._include(request.order, request.max_distance, request.point)
+            self._include(request, request.max_distance, request.point)
 
-    def _include(self, order: int, max_distance: float, point: Point | None) -> None:
-        self.earliest = min(self.earliest, order)
+    def _include(self, senior: Request, max_distance: float, point: Point | None) -> None:
+        if senior.is_senior_to(self.senior):
+            self.senior = senior
         self.max_distance = max(self.max_distance, max_distance)
         common = self.common_point
         if common is not None and (point is None or not point.coincides(common)):
@@ -151,9 +167,11 @@ class Index:
     def __init__(self, pool: Arena) -> None:
         self._pool = pool
         self._roots = [_Node([]), _Node([])]
-        # A search in progress wants those before (`_radius`, `_radius_order`).
+        # A search in progress wants those within `_radius`. They must be senior to `_rival` if
+        # they are just that far, or if it is `_by_wait`.
         self._radius = 0.0
-        self._radius_order = _ANY_ORDER
+        self._rival = _NOBODY
+        self._by_wait = False
         self._leaves_scanned = 0
 
     def add_waiting(self) -> None:
@@ -171,8 +189,18 @@ class Index:
 
     def nearest(self, request: Request, count: int = 1, radius: float = NEVER) -> list[Neighbour]:
         """Up to `count` allowed partners within the weighted distance `radius`, nearest first."""
+        self._radius, self._rival, self._by_wait = radius, _NOBODY, False
+        return self._find(request, count)
+
+    def senior(self, request: Request, partner: Request) -> Request:
+        """The longest waiter among `partner` and the allowed partners that are no further away."""
+        self._radius, self._rival = self._pool.billing.distance(request, partner), partner
+        self._by_wait = True
+        self._find(request, 1)
+        return self._rival
+
+    def _find(self, request: Request, count: int) -> list[Neighbour]:
         found: list[Neighbour] = []
-        self._radius, self._radius_order = radius, _ANY_ORDER
         root = self._roots[self._pool.shape.partner_side(request.side)]
         if root.low is None:
             self._scan(root, request, count, found)
@@ -183,7 +211,7 @@ class Index:
         return found
 
     def _update(self, request: Request, change: int) -> None:
-        node = self._roots[request.side]
+        node = root = self._roots[request.side]
         lopsided: _Node | None = None
         is_skipped = False
         while True:
@@ -203,13 +231,16 @@ class Index:
             ):
                 lopsided = node
             node = child
+        position = node.position(request.point.x)
         if change > 0:
-            node.requests.append(request)
+            node.requests.insert(position, request)
         else:
-            node.requests.remove(request)
+            while node.requests[position] is not request:
+                position += 1
+            node.requests.pop(position)
         if lopsided is not None:
             lopsided.rebuild()
-        elif node.size > _LEAF_SIZE:
+        elif node.size > (_LONE_LEAF_SIZE if node is root else _LEAF_SIZE):
             node.rebuild()
 
     def _search(
@@ -220,7 +251,8 @@ class Index:
         if near is None or far is None:
             return self._scan(node, request, count, found)
         near_bound, far_bound = self._bound(near, request), self._bound(far, request)
-        if far_bound < near_bound or (far_bound == near_bound and far.earliest < near.earliest):
+        is_tie = self._by_wait or far_bound == near_bound
+        if far.senior.is_senior_to(near.senior) if is_tie else far_bound < near_bound:
             near, far, near_bound, far_bound = far, near, far_bound, near_bound
         of_near = self._visit(near, near_bound, request, count, found)
         of_far = self._visit(far, far_bound, request, count, found)
@@ -234,7 +266,7 @@ class Index:
             return Exclusion(NOBODY, None, node.max_distance)
         if bound > request.max_distance:
             return None
-        if not self._wanted(pool.metric.weight * bound, node.earliest):
+        if not self._wanted(pool.metric.weight * bound, node.senior):
             return None
         exclusion = self._known_exclusion(node, request, bound)
         if exclusion is None:
@@ -255,10 +287,22 @@ class Index:
         self._leaves_scanned += 1
         if self._leaves_scanned % _LEAVES_BETWEEN_SIGNALS == 0:
             heed_signals()
-        pool, refused = self._pool, 0
-        for other in leaf.requests:
+        pool, metric, refused = self._pool, self._pool.metric, 0
+        requests, x = leaf.requests, request.point.x
+        right = leaf.position(x)
+        left = right - 1
+        while left >= 0 or right < leaf.size:  # outward from x, until the rest are too far
+            if right == leaf.size or (
+                left >= 0 and x - requests[left].point.x < requests[right].point.x - x
+            ):
+                other, left = requests[left], left - 1
+            else:
+                other, right = requests[right], right + 1
             distance = pool.billing.distance(request, other)
-            if not self._wanted(distance, other.order):
+            if not self._wanted(distance, other):
+                bound = _ROUNDING * metric.at_least(abs(other.point.x - x), 0.0, 0.0)
+                if metric.weight * bound > self._radius:
+                    break
                 continue
             if pool.rules.allow(request, other, pool.now):
                 self._keep(Neighbour(other, distance), count, found)
@@ -269,24 +313,30 @@ class Index:
         return pool.rules.exclusion(request, leaf.requests, pool.now)
 
     def _keep(self, new: Neighbour, count: int, found: list[Neighbour]) -> None:
+        if self._by_wait:
+            self._rival = new.request
+            return
         position = len(found)
         while position > 0:
             before = found[position - 1]
             if before.distance < new.distance or (
-                before.distance == new.distance and before.request.order < new.request.order
+                before.distance == new.distance and before.request.is_senior_to(new.request)
             ):
                 break
             position -= 1
-        found.insert(position, new)
+        if position == len(found):
+            found.append(new)
+        else:
+            found.insert(position, new)
         if len(found) > count:
             found.pop()
         if len(found) == count:
-            self._radius, self._radius_order = found[-1].distance, found[-1].request.order
+            self._radius, self._rival = found[-1].distance, found[-1].request
 
-    def _wanted(self, distance: float, order: int) -> bool:
-        if distance == self._radius:
-            return distance != NEVER and order < self._radius_order
-        return distance < self._radius
+    def _wanted(self, distance: float, request: Request) -> bool:
+        if distance > self._radius or distance == NEVER:
+            return False
+        return (distance < self._radius and not self._by_wait) or request.is_senior_to(self._rival)
 
     def _bound(self, node: _Node, request: Request) -> float:
         """Nobody below the node is nearer than this, before `weight`."""

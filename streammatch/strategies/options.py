@@ -13,6 +13,11 @@ class Options(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
+class AdaptiveOptions(Options):
+    # Excluded from the pool's fingerprint, so that what was learned outlives a change.
+    hedge: bool = Field(True, exclude=True, description="Bound the cost by that of the counters")
+
+
 class CountersOptions(Options):
     scale: float | None = Field(None, ge=1e-6, le=1e6, description="Multiplies the tree's edges")
     cell: float | None = Field(None, ge=1e-9, description="The finest grid cell, before weight")

@@ -9,22 +9,18 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from streammatch.errors import StrategyError, quote
-from streammatch.strategies.base import Arena, Request, Strategy
+from streammatch.strategies.base import Arena, Request, Strategy, View
 from streammatch.timers import NEVER
 
 _LONGEST_SENTENCE = 10_000
 _AS_GOOD_AS_NEVER = 1e100  # and beyond this, a wait's cost could overflow
 
 
-class _Mirror(Arena):
+class _Mirror(View):
     """The pool as the plugin sees it."""
 
     def __init__(self, pool: Arena) -> None:
-        super().__init__(
-            pool.metric, pool.delay, pool.two_sided, pool.ttl, pool.unmatched_cost, pool.seed
-        )
-        self.rules = pool.rules
-        self.now = pool.now
+        super().__init__(pool)
         self.name = getattr(pool, "name", "")
         self.sides = list(getattr(pool, "sides", ()))
         self._pool = pool
@@ -52,9 +48,9 @@ class _Mirror(Arena):
         return original
 
     def _copy(self, request: Request) -> Request:
-        copy = self._copies[request] = self.waiting[request.id] = request.copy()
+        copy = self._copies[request] = request.copy()
         self._originals[copy] = request
-        self.waiting_on_side[request.side] += 1
+        self.show(copy)
         return copy
 
     def _forget(self, request: Request) -> None:

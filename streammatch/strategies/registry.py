@@ -18,7 +18,7 @@ ENTRY_POINT_GROUP = "streammatch.strategies"
 
 # Imported on first use, since some need heavy libraries.
 _BUILT_IN: dict[str, tuple[str, type[BaseModel]]] = {
-    "adaptive": ("adaptive.strategy:Adaptive", options.Options),
+    "adaptive": ("default:default_strategy", options.AdaptiveOptions),
     "counters": ("counters.strategy:Counters", options.CountersOptions),
     "immediate": ("immediate:Immediate", options.Options),
     "batch": ("batch:Batch", options.BatchOptions),
@@ -44,7 +44,7 @@ def find_strategy(name: str) -> Registered:
     if name in _BUILT_IN:
         path, model = _BUILT_IN[name]
         built_in = pkgutil.resolve_name(f"streammatch.strategies.{path}")
-        return Registered(built_in, model, built_in.serves, is_plugin=False)
+        return Registered(built_in, model, Strategy.serves, is_plugin=False)
     target = _plugins().get(name)
     if target is None:
         raise ConfigError(f"unknown strategy {quote(name)}; {suggest(name, strategy_names())}")

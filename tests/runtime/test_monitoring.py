@@ -25,7 +25,6 @@ from starlette.routing import Route
 
 from streammatch import Event, StreammatchError
 from streammatch.config import build_engine, load_config
-from streammatch.matcher.tally import Histogram
 from streammatch.runtime import http
 from streammatch.runtime.http import serve_http, server
 from streammatch.runtime.http.app import MAX_BODY_BYTES
@@ -192,7 +191,7 @@ def test_health_follows_progress():
     now = 0
     monitor, seen = Monitor(lambda: now), []
     with serving(monitor) as port:
-        with monitor.doing("committing", Histogram(), patience=2):
+        with monitor.doing("committing", patience=2):
             for now in (1, 3, 301):  # noqa: B007 (the monitor's clock reads it)
                 seen.append((ask(port, "/readyz").status, ask(port, "/healthz").status))
         assert seen == [(200, 200), (503, 200), (503, 503)]

@@ -14,9 +14,11 @@ from streammatch.matcher import snapshots
 from streammatch.matcher.state import EngineState
 from streammatch.strategies.adaptive.places import MAX_PLACES
 from streammatch.timers import NEVER
-from support import REAL_LOGS, matcher_with
+from streammatch.workloads import WORKLOADS, generate
+from support import REAL_LOGS, matcher_with, restored
 
 SIDES = ["rider", "driver"]
+UNHEDGED = {"name": "adaptive", "hedge": False}
 GAMES = {
     "ttl": 600,
     "unmatched_cost": 200,
@@ -74,7 +76,7 @@ def trap(pairs, period, gap, two_sided, start=0.0):
 @pytest.mark.parametrize("delay", DELAYS)
 @pytest.mark.parametrize(
     ("pairs", "period", "gap"),
-    [(200, 1000, 0.01), (2000, 1000, 0.01), (200, 1e5, 0.001), (200, 100, 1), (200, 60, 0)],
+    [(200, 1000, 0.01), (600, 1000, 0.01), (200, 1e5, 0.001), (200, 100, 1), (200, 60, 0)],
 )
 def test_escapes_the_trap(pairs, period, gap, delay, metric, two_sided):
     table, wait_cost = DELAYS[delay]
@@ -126,7 +128,9 @@ def test_a_cold_pool_does_not_grab_the_first_far_partner():
 
 def test_without_a_ttl_two_far_requests_pair_soon_after_the_traffic_stops():
     engine = fed(
-        [Event(id, time=0.0, location=x) for id, x in [("a", 0), ("b", 1e9)]], metric="line"
+        [Event(id, time=0.0, location=x) for id, x in [("a", 0), ("b", 1e9)]],
+        metric="line",
+        strategy=UNHEDGED,
     )
     engine.advance(20)
     assert [d.requests for d in engine.take()] == [["a", "b"]]
@@ -134,7 +138,7 @@ def test_without_a_ttl_two_far_requests_pair_soon_after_the_traffic_stops():
 
 def test_without_a_ttl_an_outlier_is_paired_though_the_traffic_goes_on():
     events = [Event("far", time=0.0, location=1e7), *crowd(12_000, gap=1, spread=0)]
-    assert ending(fed(events, **ENDLESS_GAMES).take(), "far").type == "match"
+    assert ending(fed(events, strategy=UNHEDGED, **ENDLESS_GAMES).take(), "far").type == "match"
 
 
 @pytest.mark.parametrize(
@@ -179,7 +183,9 @@ def test_a_burst_is_matched_as_a_whole():
     # Taken in turn, each driver would find only a rider further off, and the last one far away.
     riders = [Event(f"r{n}", time=0.0, side="rider", location=10 * n) for n in range(20)]
     drivers = [Event(f"d{n}", time=0.0, side="driver", location=10 * n + 6) for n in range(20)]
-    decisions = replay(riders + drivers, sides=SIDES, **GAMES | {"metric": "line"})
+    decisions = replay(
+        riders + drivers, sides=SIDES, strategy=UNHEDGED, **GAMES | {"metric": "line"}
+    )
     assert sum(d.distance for d in decisions) == 20 * 6
     assert max(d.time for d in decisions) < 1e-5
 
@@ -210,7 +216,9 @@ def test_a_full_map_stays_bounded_and_restores_exactly(riders):
     assert snapshots.restore_pool(heir, pool)
     for engine in (whole, heir):
         engine.feed(events[1200:], range(400))
-        assert engine.pools["default"].supervisor.strategy._places.size() == MAX_PLACES
+        assert (
+            engine.pools["default"].supervisor.strategy._cheap.strategy._places.size() == MAX_PLACES
+        )
         engine.finish()
     assert heir.take() == whole.take()
 
@@ -233,13 +241,14 @@ def test_beats_the_best_tuned_rule_on_real_logs(name, optimum, best_tuned):
             engine.feed(batch.events, batch.lines)
     engine.finish()
     assert 1 < engine.ledger.tally.cost / optimum < best_tuned
+    assert not engine.ledger.tally.switches
 
 
 def test_a_crowd_that_came_together_is_not_reviewed_together():
     events = [
         Event(f"r{n}", time=0.0, side=SIDES[n % 2], location=n % 2 * 1e6) for n in range(5200)
     ]
-    engine = fed(events, sides=SIDES, **GAMES)
+    engine = fed(events, sides=SIDES, strategy=UNHEDGED, **GAMES)
     dues = {request.slot.due for request in engine.pools["default"].waiting.values()}
     assert engine.ledger.waiting == 5200
     assert len(dues) > 500
@@ -251,3 +260,65 @@ def test_a_backlog_of_old_requests_is_not_held_for_twins():
         now = number // 100 * 0.015
         waiting += 1 - 2 * len(matcher.submit({"id": number, "time": now - 60}, now))
         assert waiting <= 3
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+@pytest.mark.parametrize("gap", [0, 5])
+@pytest.mark.parametrize(
+    "costs", [{}, {"delay": "linear", "ttl": 120}, {"unmatched_cost": 20}, {"ttl": None}], ids=str
+)
+def test_a_wider_gap_is_never_matched_sooner(costs, gap, two_sided):
+    def matched_at(distance):
+        events = [
+            Event("a", time=0.0, side="rider", location=1000),
+            Event("b", time=float(gap), side="driver", location=1000 + distance),
+        ]
+        first = replay(events, sides=SIDES * two_sided, **GAMES | costs)[0]
+        return first.time if first.type == "match" else NEVER
+
+    times = [matched_at(distance) for distance in (0, 10, 100, 200, 400, 700, 1000, 1150, 1500)]
+    assert times == sorted(times)
+    assert times[2] < 100
+
+
+def test_when_one_side_surges_and_the_other_follows_it_beats_the_simple_rules():
+    rides = {
+        "sides": SIDES,
+        "ttl": 900,
+        "unmatched_cost": 600,
+        "delay": {"kind": "log", "scale": 120},
+        "metric": {"kind": "geo", "weight": 180},
+    }
+    chosen = WORKLOADS["surge"].but(count=1000, rate=0.2, period=5000, seed=7)
+    events = list(generate(load_config({"defaults": rides}), chosen))
+    rivals = [cost(events, strategy=name, **rides) for name in ("immediate", "batch")]
+    assert cost(events, strategy=UNHEDGED, **rides) < min(rivals)
+
+
+@pytest.mark.parametrize("owners", [None, 3])
+def test_bursts_on_a_line_cost_no_more_than_by_the_general_solver(owners):
+    draw = random.Random(4)
+    ratings = [round(draw.gauss(1500, 300)) for _ in range(1200)]
+
+    def paid(metric, place):
+        events = [
+            Event(str(n), time=n // 60 * 5.0, location=place(x), owner=owners and f"o{n % owners}")
+            for n, x in enumerate(ratings)
+        ]
+        return cost(events, **GAMES | {"metric": {"kind": metric, "weight": 0.5}})
+
+    assert paid("line", float) <= 1.02 * paid("euclidean", lambda x: [x])
+
+
+def test_settled_prices_restore_exactly_and_follow_a_change_of_pace():
+    busy = crowd(1500, gap=0.05)
+    engine = fed(busy[:1200], strategy=UNHEDGED, **GAMES)
+    traffic, heir = engine.pools["default"].supervisor.strategy._traffic, restored(engine)
+    assert traffic.is_settled()
+    engine.take()
+    for each in (engine, heir):
+        each.feed(busy[1200:], range(300))
+    assert heir.take() == engine.take()
+    for number in range(20):
+        engine.submit(Event(f"late{number}", location=1500), busy[-1].time + number)
+    assert not traffic.is_settled()

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from hostile_logs import replayed
 from plain_counters import Simulator
+from streammatch.analysis.optimum import offline_optimum
 from streammatch.config import build_engine, load_config
 from streammatch.events import Event
 from support import decide, matcher_with
@@ -61,7 +63,9 @@ def test_agrees_with_the_plain_simulator(on_tree, sides, origin):
                 events.append({"type": "cancel", "id": id, "time": time})
         metric = {"kind": "tree", "edges": edges} if on_tree else "point"
         delay = {"kind": "piecewise", "slopes": slopes, "lengths": lengths}
-        decisions = decide(events, sides=sides, ttl=ttl, delay=delay, metric=metric)
+        decisions = decide(
+            events, sides=sides, ttl=ttl, unmatched_cost=100, delay=delay, metric=metric
+        )
         assert_same_ends(decisions, Simulator(slopes, lengths, edges, sides, ttl).run(events))
 
 
@@ -157,3 +161,59 @@ def test_an_endless_line_leaves_a_bounded_number_of_counters():
         engine.submit(Event(str(number), location=float(number // 2)), number * 1e-4)
     saved = engine.pools["default"].supervisor.strategy.snapshot()
     assert 10_000 < len(saved.counters) <= 50_002
+
+
+@pytest.mark.parametrize(("distance", "matched"), [(0, True), (440, True), (460, False)])
+def test_two_who_would_both_expire_get_a_last_call_if_that_is_cheaper(distance, matched):
+    # Expiring would cost 2 * 200, and d's further wait 30 * ln(630 / 130) = 47.
+    events = [
+        {"id": "r", "time": 0, "side": "rider", "location": 0},
+        {"id": "d", "time": 500, "side": "driver", "location": distance},
+    ]
+    settings = {"sides": SIDES, "ttl": 600, "unmatched_cost": 200, "metric": "line"}
+    strategy = {"name": "counters", "scale": 100}
+    first = decide(events, delay={"kind": "log", "scale": 30}, strategy=strategy, **settings)[0]
+    assert first.type == ("match" if matched else "expired")
+    assert (first.time < 600, first.time) == (matched, pytest.approx(600, abs=1e-5))
+
+
+@pytest.mark.parametrize("sides", [[], SIDES], ids=["one-sided", "two-sided"])
+@pytest.mark.parametrize("delay", ["linear", "log", "power"])
+@pytest.mark.parametrize(
+    ("metric", "location"), [("line", 5), ("euclidean", [1, 2]), ("geo", {"lat": 1, "lon": 2})]
+)
+def test_one_location_on_a_grid_is_served_as_at_a_point(metric, location, delay, sides):
+    draw, time, events = random.Random(3), 0.0, []
+    for number in range(40):
+        time += 10 ** draw.uniform(-2, 3)
+        events.append(
+            {"id": number, "time": time, "side": draw.choice(SIDES), "location": location}
+        )
+    on_grid, at_point = (
+        decide(events, metric=m, delay=delay, sides=sides) for m in (metric, "point")
+    )
+    assert [(d.requests, d.time) for d in on_grid] == [(d.requests, d.time) for d in at_point]
+
+
+@pytest.mark.parametrize("delay", ["linear", "log"])
+def test_a_far_location_does_not_lift_those_who_wait_out_of_reach(delay):
+    places = [(0, 0), (1, 1e9), (1, 1e9), (2, 0)]
+    events = [{"id": n, "time": t, "location": x} for n, (t, x) in enumerate(places)]
+    decisions = decide(events, metric="line", delay=delay)
+    assert [d.requests for d in decisions] == [["1", "2"], ["0", "3"]]
+    assert decisions[-1].time < 5
+
+
+@pytest.mark.parametrize("sides", [[], SIDES], ids=["one-sided", "two-sided"])
+@pytest.mark.parametrize("delay", ["linear", "log"])
+def test_a_grid_that_keeps_growing_stays_near_the_optimum(delay, sides):
+    config = {"strategy": "counters", "metric": "line", "delay": delay, "sides": sides}
+    for seed in range(15):
+        draw, time, events = random.Random(seed), 0.0, []
+        for number in range(24):
+            time += 10 ** draw.uniform(-2, 2)
+            location = draw.choice([0, 1, 3 ** (number // 2)])
+            events.append(Event(str(number), time=time, side=SIDES[number % 2], location=location))
+        engine = replayed(events, config, "counters")
+        best = offline_optimum(events, load_config({"defaults": config})).cost
+        assert engine.ledger.tally.cost <= 8 * best

@@ -21,23 +21,30 @@ SPACES = {
 
 @pytest.mark.parametrize("two_sided", [False, True])
 @pytest.mark.parametrize("space", SPACES)
-def test_nearest_is_exact_with_ties_to_the_earliest(space, two_sided):
+def test_nearest_is_exact_with_ties_to_the_longest_waiter(space, two_sided):
     (metric, place), draw = SPACES[space], random.Random(7)
     pool = Arena(metric, LogDelay(1), two_sided, math.inf, 0, 0)
     index, held = Index(pool), []
     for order in range(700):
         side = draw.randrange(2) if two_sided else 0
-        request = Request(str(order), order, side, metric.locate(place(draw)), 0, 0)
+        request = Request(str(order), order, side, metric.locate(place(draw)), draw.randrange(9), 9)
         request.owner = draw.choice(["a"] * 9 + ["b", "c", None])
         request.avoid = frozenset(draw.sample("abc", draw.choice([0, 0, 1, 2])))
         request.max_distance = draw.choice([math.inf, 0, 3])
         count, radius = draw.choice([1, 5]), draw.choice([math.inf, 0, 2])
 
-        allowed = [(pool.distance(request, o), o.order) for o in held if pool.may_pair(request, o)]
+        partners = [other for other in held if pool.may_pair(request, other)]
+        allowed = [(pool.distance(request, o), o.since, o.order) for o in partners]
         expected = sorted(found for found in allowed if found[0] <= radius)[:count]
         assert [
-            (n.distance, n.request.order) for n in index.nearest(request, count, radius)
+            (n.distance, n.request.since, n.request.order)
+            for n in index.nearest(request, count, radius)
         ] == expected
+        for partner in draw.sample(partners, min(1, len(partners))):
+            as_near = [
+                found[1:] for found in allowed if found[0] <= pool.distance(request, partner)
+            ]
+            assert index.senior(request, partner).order == min(as_near)[1]
         index.add(request)
         held.append(request)
         while held and draw.random() < (0.25 if order < 450 else 0.7):

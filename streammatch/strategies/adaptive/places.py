@@ -25,7 +25,10 @@ MAX_PLACES: Final = 128
 _MAX_LINKS: Final = 24
 _WIDTH: Final = 0.3  # of the expected cost of waiting
 _CHURN: Final = 0.06  # the share of arrivals that may found a place on a full map
+_CROWDED_TURNS: Final = 16  # in a crowded pool, only each so many of those do
+_REMOTE: Final = 8.0  # widths; an arrival from further off always does
 _WIDTH_STEP: Final = 0.02
+_ROUNDING: Final = 1 - 1e-9
 _MUTUAL: Final = 1.5  # two arrivals' distance from each other, over that from their place
 
 
@@ -42,6 +45,15 @@ class Waiter(Timer):
         self.hopeful_at = request.entered  # since then it has waited in vain
         self.held_until = -NEVER
         self.overdue_after = 0  # arrivals
+
+    def waits(self) -> bool:
+        """False once it has left."""
+        return self.request.slot is self
+
+    def follow_mergers(self) -> None:
+        """For one that is not listed, which a merger does not move."""
+        while self.place.heir is not None:
+            self.place = self.place.heir
 
 
 class Link:
@@ -60,6 +72,7 @@ class Place(Copyable):
     def __init__(self, point: Point, side: int) -> None:
         self.point = point
         self.side = side
+        self.number = 0  # it rises with each place founded
         self.links: list[Link] = []
         self.farthest = 0.0  # of its links, when they were last ranked
         self.brief = 0.0  # its arrivals, as each memory weighs them
@@ -71,9 +84,12 @@ class Place(Copyable):
         self.price = 0.0  # what an arrival here can expect to pay
         self.wait_cost = 0.0  # the part of that which is its own delay
         self.last_resort = 0.0  # what it can expect to pay when little time is left
+        self.chance = 0.0  # the partners a second that it would accept
         self.waiting = 0
         self.claims = 0
-        self.waiters: list[Waiter] = []  # oldest first; some may have left, but not the last
+        self.has_wanted = False  # any link, ever: with one side, none is
+        self.heir: Place | None = None  # once it has been merged away
+        self.waiters: list[Waiter] = []  # by `order`; some may have left, but not the last
 
     def __getstate__(self) -> dict[str, Any]:
         """The map copies the links: following them from place to place would recurse too deep."""
@@ -102,7 +118,13 @@ class Place(Copyable):
 
     def enlist(self, waiter: Waiter) -> None:
         waiter.listed = True
-        self.waiters.append(waiter)
+        waiters = self.waiters
+        waiters.append(waiter)
+        position = len(waiters) - 1
+        while position > 0 and waiters[position - 1].order > waiter.order:
+            waiters[position] = waiters[position - 1]
+            position -= 1
+            waiters[position] = waiter
         self.recount(1)
 
     def delist(self, waiter: Waiter) -> None:
@@ -116,12 +138,15 @@ class Place(Copyable):
 
     def recount(self, change: int) -> None:
         self.waiting += change
+        if not self.has_wanted:
+            return
         for link in self.links:
             if link.wanted:
                 link.place.claims += change
 
     def want(self, value: float) -> None:
         """Claim the arrivals that would suit a waiter of this value."""
+        self.has_wanted = True
         for link in self.links:
             wanted = link.distance - link.place.price < value
             if wanted != link.wanted:
@@ -156,9 +181,11 @@ class Places(Copyable):
         self._pool = pool
         self._traffic = traffic
         self._sides: list[list[Place]] = [[], []]
+        self._by_x: list[list[Place]] = [[], []]
         self._capacity = MAX_PLACES // 2 if pool.two_sided else MAX_PLACES
         self._min_width = [0.0, 0.0]  # of a place, by side; it keeps a full map steady
         self._turn = 0
+        self._founded = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"links": {place: place.links for place in self._all()}}
@@ -205,6 +232,9 @@ class Places(Copyable):
             traffic.rescale()
         return place
 
+    def nearest(self, request: Request) -> Place | None:
+        return self._nearest(request.point, request.side)
+
     def numbers(self) -> dict[Place, int]:
         """Each place's position in the snapshot."""
         return {place: number for number, place in enumerate(self._all())}
@@ -215,7 +245,15 @@ class Places(Copyable):
             PlaceState(
                 PlaceSite(self._pool.metric.location(p.point), p.side, p.visits),
                 PlaceFigures(
-                    p.brief, p.long, p.spread, p.gap, p.ttl, p.price, p.wait_cost, p.last_resort
+                    brief=p.brief,
+                    long=p.long,
+                    spread=p.spread,
+                    gap=p.gap,
+                    ttl=p.ttl,
+                    price=p.price,
+                    wait_cost=p.wait_cost,
+                    last_resort=p.last_resort,
+                    chance=p.chance,
                 ),
                 [LinkState(numbers[link.place], link.distance, link.wanted) for link in p.links],
             )
@@ -232,13 +270,14 @@ class Places(Copyable):
             place.visits, place.brief, place.long = site.visits, figures.brief, figures.long
             place.spread, place.gap, place.ttl = figures.spread, figures.gap, figures.ttl
             place.price, place.wait_cost = figures.price, figures.wait_cost
-            place.last_resort = figures.last_resort
-            self._sides[site.side].append(place)
+            place.last_resort, place.chance = figures.last_resort, figures.chance
+            self._put(place)
         places = self._all()
         for place, saved in zip(places, state.places, strict=True):
             for each in saved.links:
                 link = Link(places[each.place], each.distance)
                 link.wanted = each.wanted
+                place.has_wanted = place.has_wanted or link.wanted
                 place.links.append(link)
         return places
 
@@ -248,14 +287,27 @@ class Places(Copyable):
     def _partners(self, side: int) -> list[Place]:
         return self._sides[self._pool.shape.partner_side(side)]
 
+    def _put(self, place: Place) -> None:
+        place.number = self._founded = self._founded + 1
+        self._sides[place.side].append(place)
+        by_x = self._by_x[place.side]
+        by_x.insert(_count_up_to(by_x, place.point.x), place)
+
     def _nearest(self, point: Point, side: int, but: Place | None = None) -> Place | None:
-        metric = self._pool.metric
+        metric, by_x = self._pool.metric, self._by_x[side]
         nearest: Place | None = None
-        least = NEVER
-        for place in self._sides[side]:
-            distance = metric.distance(place.point, point)
-            if distance < least and place is not but:
-                nearest, least = place, distance
+        least, start = NEVER, _count_up_to(by_x, point.x)
+        for step in range(-1, 2, 2):  # to the left and to the right, until the rest are too far
+            position = start if step > 0 else start - 1
+            while 0 <= position < len(by_x):
+                place = by_x[position]
+                if _ROUNDING * metric.at_least(abs(place.point.x - point.x), 0.0, 0.0) > least:
+                    break
+                distance = metric.distance(place.point, point)
+                is_older = nearest is not None and place.number < nearest.number
+                if (distance < least or (distance == least and is_older)) and place is not but:
+                    nearest, least = place, distance
+                position += step
         return nearest
 
     def _distance(self, place: Place | None, point: Point) -> float:
@@ -265,11 +317,14 @@ class Places(Copyable):
     def _is_new_ground(self, nearest: Place, distance: float) -> bool:
         side = nearest.side
         min_width = self._min_width[side]
-        new = distance > max(min_width, _WIDTH * nearest.wait_cost)
+        width = max(min_width, _WIDTH * nearest.wait_cost)
+        new = distance > width
         if len(self._sides[side]) >= self._capacity:
             if new:
                 min_width = max(min_width, 0.1 * min(distance, nearest.gap))
             self._min_width[side] = min_width * (1 + _WIDTH_STEP * (float(new) - _CHURN))
+            if self._traffic.is_crowded() and distance <= _REMOTE * width:
+                return new and self._traffic.arrivals % _CROWDED_TURNS == 0
         return new
 
     def _found(self, point: Point, side: int) -> Place:
@@ -287,7 +342,7 @@ class Places(Copyable):
             links.append(Link(other, distance))
         links.sort(key=lambda link: link.distance)
         place.links = links[:_MAX_LINKS]
-        self._sides[side].append(place)
+        self._put(place)
         return place
 
     def _importance(self, place: Place) -> float:
@@ -298,8 +353,10 @@ class Places(Copyable):
 
     def _merge_away(self, place: Place) -> None:
         self._sides[place.side].remove(place)
+        self._by_x[place.side].remove(place)
         heir = self._nearest(place.point, place.side, None)
         assert heir is not None
+        place.heir = heir
         heir.brief += place.brief
         heir.long += place.long
         heir.gap = self._distance(self._nearest(heir.point, heir.side, but=heir), heir.point)
@@ -315,3 +372,14 @@ class Places(Copyable):
         for other in self._partners(place.side):
             other.unlink(place)
         place.links = []
+
+
+def _count_up_to(by_x: list[Place], x: float) -> int:
+    low, high = 0, len(by_x)
+    while low < high:
+        middle = (low + high) >> 1
+        if by_x[middle].point.x <= x:
+            low = middle + 1
+        else:
+            high = middle
+    return low

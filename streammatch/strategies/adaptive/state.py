@@ -5,7 +5,7 @@ Each field is the attribute of that name in the part that the record is named af
 
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 FORMAT = 1
 
@@ -43,11 +43,17 @@ class TrafficCancels(_Record):
     exposure: float
 
 
+class TrafficSteadiness(_Record):
+    rate: float = 0.0
+    arrivals: int = 0
+
+
 class TrafficState(_Record):
     counts: TrafficCounts
     pace: TrafficPace
     weights: TrafficWeights
     cancels: TrafficCancels
+    steady: TrafficSteadiness = field(default_factory=TrafficSteadiness)
 
 
 class PlaceSite(_Record):
@@ -65,6 +71,7 @@ class PlaceFigures(_Record):
     price: float
     wait_cost: float
     last_resort: float
+    chance: float = 0.0
 
 
 class LinkState(_Record):
@@ -100,6 +107,15 @@ class GuardState(_Record):
     figures: GuardFigures
 
 
+class BalanceState(_Record):
+    alarm: float
+    last: float
+    brief: float
+    brief_first: float
+    long: float
+    long_first: float
+
+
 class WaiterState(_Record):
     place: int
     due: float
@@ -107,6 +123,8 @@ class WaiterState(_Record):
     hopeful_at: float
     held_until: float
     overdue_after: int
+    chance: float = 0.0
+    listed: bool = True
 
 
 class AdaptiveState(_Record):
@@ -119,3 +137,4 @@ class AdaptiveState(_Record):
     waiters: list[WaiterState]
     burst: list[str]
     burst_due: float
+    balance: BalanceState | None = None

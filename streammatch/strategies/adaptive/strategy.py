@@ -5,40 +5,47 @@ Of any two that may pair, at least one has a review ahead; a request without par
 Requests that arrive at one moment are matched together, an instant later.
 """
 
-import math
 from typing import Any, Final
 
 import msgspec
 
 from streammatch.costs.metrics import ORIGIN
+from streammatch.strategies.adaptive.balance import Balance
+from streammatch.strategies.adaptive.burst import appraise_together, pairs_on_line
 from streammatch.strategies.adaptive.guard import Guard
-from streammatch.strategies.adaptive.places import Places, Waiter
+from streammatch.strategies.adaptive.places import Place, Places, Waiter
 from streammatch.strategies.adaptive.state import FORMAT, AdaptiveState, WaiterState
 from streammatch.strategies.adaptive.traffic import Traffic
 from streammatch.strategies.adaptive.values import Appraiser, ttl_of
 from streammatch.strategies.base import Arena, Request, Strategy
 from streammatch.strategies.index import Index, Neighbour
 from streammatch.strategies.matching.graph import Graph
-from streammatch.timers import NEVER, TimerHeap
+from streammatch.timers import NEVER, TimerHeap, instant
 
 _IN_VIEW: Final = 4
+_IN_VIEW_OF_RULE: Final = 12  # the plain rule looks further, for one who has waited long
+_NOTABLE: Final = 0.3  # as its weight
 _IN_VIEW_OF_BURST: Final = 16
 _LARGEST_BURST: Final = 1024
 _REVIEWS_AT_ONCE: Final = 256
-_LARGE_CROWD: Final = 4096
+_HUGE_CROWD: Final = 4096
 _REPRICED: Final = 3  # other places, at each arrival
+_SETTLED_TURNS: Final = 4  # arrivals for each place repriced, once prices have settled
+_SWEEPS_IN_BURST: Final = 2
+_GAMBLE: Final = 0.125  # of the cost of both expiring: what two may lose on a weak forecast
 _PATIENCE: Final = 256  # memories' worth of arrivals, for a request without a ttl
 _LAST_STRETCH: Final = 0.025  # of a ttl; in it there is only the review at the very end
 
 
 class Adaptive(Strategy):
-    """Learns where and how fast partners come from the pool's own past. It has no options."""
+    """Learns where and how fast partners come from the pool's own past."""
 
     def __init__(self, pool: Arena) -> None:
         super().__init__(pool)
         self._traffic = Traffic(pool)
         self._places = Places(pool, self._traffic)
-        self._appraiser = Appraiser(pool, self._traffic)
+        self._balance = Balance(pool)
+        self._appraiser = Appraiser(pool, self._traffic, self._balance)
         self._guard = Guard(pool)
         self._index = Index(pool)
         self._reviews = TimerHeap()
@@ -47,21 +54,24 @@ class Adaptive(Strategy):
         self._burst_due = NEVER
 
     def add(self, request: Request, now: float) -> None:
-        traffic, places = self._traffic, self._places
+        traffic, places, two_sided = self._traffic, self._places, self.pool.two_sided
         ttl = ttl_of(request, self.pool)
         traffic.count(now, ttl)
-        waiter = Waiter(request, places.visit(request, ttl))
-        waiter.overdue_after = traffic.arrivals + _PATIENCE * int(traffic.memory())
-        request.slot = waiter
-        traffic.look(now)
-        self._appraiser.reprice(waiter.place)
-        for _ in range(min(_REPRICED, places.size() - 1)):
-            self._appraiser.reprice(places.next_in_turn())
-        self._guard.learn(request, now, _instant(now))
+        if two_sided:
+            self._balance.count(request.side, now, ttl)
+        waiter = self._new_waiter(request, places.visit(request, ttl))
+        self._traffic.look(now)
+        self._guard.learn(request, now, instant(now))
 
         # With one place to a side there is nothing to gain by looking at a burst as a whole.
-        spread_out = request.point is not ORIGIN and places.size() > 1 + int(self.pool.two_sided)
-        if spread_out and traffic.comes_in_bursts():
+        spread_out = request.point is not ORIGIN and places.size() > 1 + int(two_sided)
+        is_in_burst = spread_out and traffic.comes_in_bursts()
+        is_put_off = is_in_burst and not two_sided
+        if waiter.place.wait_cost == 0 or not (is_put_off or traffic.is_settled()):
+            self._appraiser.reprice(waiter.place)
+        if not is_put_off:
+            self._reprice_for(1)
+        if is_in_burst:
             self._gather(waiter, now)
         else:
             self._review(waiter, now, True)
@@ -71,9 +81,22 @@ class Adaptive(Strategy):
             self._traffic.count_cancel()
         self._release(request.slot)
 
-    def reconsider(self, request: Request, now: float) -> None:
+    def withdraw(self, request: Request, now: float) -> None:
+        self._release(request.slot)
+
+    def resume(self, request: Request, now: float) -> None:
+        place = self._places.nearest(request)
+        if place is None:
+            self.add(request, now)
+            return
         self._traffic.look(now)
-        self._review(request.slot, now, False)
+        self._review(self._new_waiter(request, place), now, False)
+
+    def reconsider(self, request: Request, now: float) -> None:
+        waiter: Waiter = request.slot
+        if waiter.listed:  # else its burst is about to be settled
+            self._traffic.look(now)
+            self._review(waiter, now, False)
 
     def next_deadline(self) -> float:
         return min(self._burst_due, self._reviews.due)
@@ -92,6 +115,8 @@ class Adaptive(Strategy):
     def snapshot(self) -> Any:
         numbers = self._places.numbers()
         waiters: list[Waiter] = [request.slot for request in self.pool.waiting.values()]
+        for waiter in self._burst:
+            waiter.follow_mergers()
         return AdaptiveState(
             format=FORMAT,
             traffic=self._traffic.snapshot(),
@@ -99,12 +124,20 @@ class Adaptive(Strategy):
             guard=self._guard.snapshot(),
             waiters=[
                 WaiterState(
-                    numbers[w.place], w.due, w.value, w.hopeful_at, w.held_until, w.overdue_after
+                    place=numbers[w.place],
+                    due=w.due,
+                    value=w.value,
+                    hopeful_at=w.hopeful_at,
+                    held_until=w.held_until,
+                    overdue_after=w.overdue_after,
+                    chance=w.chance,
+                    listed=w.listed,
                 )
                 for w in waiters
             ],
-            burst=[waiter.request.id for waiter in self._burst if waiter.listed],
+            burst=[waiter.request.id for waiter in self._burst if waiter.waits()],
             burst_due=self._burst_due,
+            balance=self._balance.snapshot(),
         )
 
     def restore(self, state: Any, now: float) -> None:
@@ -113,20 +146,26 @@ class Adaptive(Strategy):
             raise ValueError(f"the state has format {saved.format}, not {FORMAT}")
         self._traffic.restore(saved.traffic)
         self._guard.restore(saved.guard)
-        numbered = self._places.restore(saved.places)
+        if saved.balance is not None:
+            self._balance.restore(saved.balance)
+        numbered, burst = self._places.restore(saved.places), set(saved.burst)
         for request, each in zip(self.pool.waiting.values(), saved.waiters, strict=True):
             waiter = request.slot = Waiter(request, numbered[each.place])
             waiter.value, waiter.hopeful_at = each.value, each.hopeful_at
             waiter.held_until, waiter.overdue_after = each.held_until, each.overdue_after
-            waiter.place.enlist(waiter)
-            self._listed[request.side] += 1
-            self._reviews.schedule(waiter, each.due)
-        self._index.add_waiting()
+            waiter.chance = each.chance
+            if each.listed:
+                self._list(waiter)
+                self._reviews.schedule(waiter, each.due)
+            elif request.id not in burst:
+                raise ValueError("a request is neither listed nor in a burst")
         self._burst = [self.pool.waiting[id].slot for id in saved.burst]
         self._burst_due = saved.burst_due
 
     def explain(self, request: Request, now: float) -> str:
         waiter: Waiter = request.slot
+        if not waiter.listed:
+            return "waits for the rest of a burst of arrivals"
         if waiter.held_until > now:
             return f"is held for {waiter.held_until - now:.3g} s more, in case a twin arrives"
         found = self._index.nearest(request)
@@ -138,14 +177,34 @@ class Adaptive(Strategy):
             f"and the two expect to pay {max(0.0, waiter.value + other.value):.3g} by waiting"
         )
 
+    def _new_waiter(self, request: Request, place: Place) -> Waiter:
+        waiter = Waiter(request, place)
+        waiter.overdue_after = self._traffic.arrivals + _PATIENCE * int(self._traffic.memory())
+        request.slot = waiter
+        return waiter
+
+    def _reprice_for(self, arrivals: int) -> None:
+        """Reprice places in turn, as many as the latest so many arrivals pay for."""
+        size, latest = self._places.size(), self._traffic.arrivals
+        count = arrivals * min(_REPRICED, size - 1)
+        if self._traffic.is_settled():
+            count = latest // _SETTLED_TURNS - (latest - arrivals) // _SETTLED_TURNS
+        for _ in range(min(count, _SWEEPS_IN_BURST * size)):
+            self._appraiser.reprice(self._places.next_in_turn())
+
     def _review(self, waiter: Waiter, now: float, is_new: bool) -> None:
         """Pair it with the partner that gains most, or plan its next review."""
         request = waiter.request
         if waiter.held_until > now:
             self._reviews.schedule(waiter, waiter.held_until)
             return
-        value = self._appraiser.appraise(waiter, now)
-        found = self._partners(request, _IN_VIEW)
+        appraiser = self._appraiser
+        value = (
+            appraiser.appraise_newcomer(waiter, now) if is_new else appraiser.appraise(waiter, now)
+        )
+        found = self._partners(
+            request, _IN_VIEW_OF_RULE if self._balance.weight > _NOTABLE else _IN_VIEW
+        )
         if not found:
             self._keep(waiter, NEVER)
             return
@@ -153,7 +212,7 @@ class Adaptive(Strategy):
         most = -NEVER
         for neighbour in found:
             other: Waiter = neighbour.request.slot
-            gain = value + self._appraiser.appraise(other, now) - neighbour.distance
+            gain = value + appraiser.recent_value(other, now) - neighbour.distance
             # Nobody can come nearer than 0, whatever the estimates say.
             worthwhile = gain > 0 or neighbour.distance == 0
             is_held = other.held_until > now  # for a newcomer, such as this one may be
@@ -171,8 +230,7 @@ class Adaptive(Strategy):
             partner.hopeful_at = now
             self._keep(waiter, waiter.held_until)
         else:
-            saved = max(0.0, most)
-            self._pair(waiter, partner, f"an expected {saved:.3g} cheaper than waiting")
+            self._pair(waiter, partner, "an expected %.3g cheaper than waiting" % max(0.0, most))  # noqa: UP031 (twice as quick when compiled)
 
     def _wait_or_give_in(self, waiter: Waiter, found: list[Neighbour], now: float) -> None:
         """The forecast says to wait. That holds unless it has failed, or rests on too little."""
@@ -184,7 +242,11 @@ class Adaptive(Strategy):
         if not traffic.is_known(now):
             due = self._last_chance(request, nearest, now, due)
             if due <= now:
-                self._pair(waiter, nearest.request.slot, "cheaper than letting both expire")
+                self._pair(
+                    waiter,
+                    nearest.request.slot,
+                    "the nearest partner, as too little traffic has been seen to hope for a better",
+                )
                 return
         self._keep(waiter, due)
         for neighbour in found:
@@ -201,38 +263,46 @@ class Adaptive(Strategy):
         )
 
     def _last_chance(self, request: Request, other: Neighbour, now: float, due: float) -> float:
-        """Bring a review forward, so that the two pair once waiting has eaten half their saving."""
-        if self._saving(request, other, now) <= 0:
-            return due
-        if due == NEVER:
-            return now
-        at_first = self._saving(request, other, max(request.entered, other.request.entered))
-        if at_first == NEVER:
-            return due
-        if self._saving(request, other, now) <= at_first / 2:
-            return now
-        step = due - now
-        while self._saving(request, other, now + step) < at_first / 4:
-            step /= 2
-        return min(due, now + step)
+        """Bring a review forward to when the two have gambled enough, and are to be paired.
 
-    def _saving(self, request: Request, other: Neighbour, time: float) -> float:
-        """How much cheaper it is to pair the two at `time` than to let both expire."""
-        expiring = self._appraiser.cost_of_expiring
-        return expiring(request, time) + expiring(other.request, time) - other.distance
+        That is the same at every distance, or a far pair would go before a near one. Two for whom
+        expiring was cheaper from the start are left to it.
+        """
+        partner, still_to_pay = other.request, self.pool.billing.still_to_pay
+        met = max(request.entered, partner.entered)
+        expiring = still_to_pay(request, met) + still_to_pay(partner, met)
+        if not other.distance < expiring < NEVER:
+            return due
+        owed = _GAMBLE * expiring + self._delay_of(request, partner, met)
+        if self._delay_of(request, partner, now) >= owed:
+            return now
+        expiry = min(request.due, partner.due)
+        early, late = now, min(due, expiry - instant(expiry))
+        if late > now and self._delay_of(request, partner, late) >= owed:
+            while early < (middle := (early + late) / 2) < late:
+                if self._delay_of(request, partner, middle) >= owed:
+                    late = middle
+                else:
+                    early = middle
+        return late
+
+    def _delay_of(self, a: Request, b: Request, time: float) -> float:
+        return self.pool.delay.cost(time - a.since) + self.pool.delay.cost(time - b.since)
 
     def _next_review(self, waiter: Waiter, now: float) -> float:
-        request, instant = waiter.request, _instant(now)
+        request = waiter.request
         step = self._traffic.long_silence()
-        if waiter.chance * step > 0.5:
+        if self._traffic.is_settled() and waiter.chance > 0:
+            step = min(1 / waiter.chance, _SETTLED_TURNS * step)
+        elif waiter.chance * step > 0.5:
             step = 0.5 / waiter.chance
         left = request.due - now
-        step = max(min(max(step, now - request.entered), 0.75 * left), instant)
-        if len(self.pool.waiting) > _LARGE_CROWD:  # lest all who came together fall due together
-            step *= 1 + request.order % _LARGE_CROWD / (4 * _LARGE_CROWD)
+        step = max(min(max(step, now - request.entered), 0.75 * left), instant(now))
+        if len(self.pool.waiting) > _HUGE_CROWD:  # lest all who came together fall due together
+            step *= 1 + request.order % _HUGE_CROWD / (4 * _HUGE_CROWD)
         if request.due == NEVER:
             return now + step
-        last = request.due - _instant(request.due)
+        last = request.due - instant(request.due)
         if left > _LAST_STRETCH * (request.due - request.since):
             last = min(last, now + step)
         return last if last > now else NEVER
@@ -243,38 +313,53 @@ class Adaptive(Strategy):
         if len(found) == count:
             nearest: Waiter = found[0].request.slot
             newest = nearest.place.waiters[-1].request
+            if newest is nearest.request:
+                return found
             distance = self.pool.distance(request, newest)
             unseen = distance > found[-1].distance or (
-                distance == found[-1].distance and newest.order > found[-1].request.order
+                distance == found[-1].distance and found[-1].request.is_senior_to(newest)
             )
             if unseen and self.pool.may_pair(request, newest):
                 found.append(Neighbour(newest, distance))
         return found
 
     def _gather(self, waiter: Waiter, now: float) -> None:
-        self._appraiser.appraise(waiter, now)
-        self._keep(waiter, NEVER)
-        if self._has_both_sides():
-            self._burst.append(waiter)
-            self._burst_due = min(self._burst_due, now + _instant(now))
-            if len(self._burst) >= _LARGEST_BURST:
-                self._settle_burst(now)
+        if self.pool.two_sided:  # its claims count in the prices; else it may never need listing
+            self._appraiser.appraise(waiter, now)
+            self._keep(waiter, NEVER)
+            if not self._has_both_sides():
+                return
+        self._burst.append(waiter)
+        self._burst_due = min(self._burst_due, now + instant(now))
+        if len(self._burst) >= _LARGEST_BURST:
+            self._settle_burst(now)
 
     def _settle_burst(self, now: float) -> None:
-        burst = [waiter for waiter in self._burst if waiter.listed]
+        burst = [waiter for waiter in self._burst if waiter.waits()]
         self._burst, self._burst_due = [], NEVER
-        if len(burst) > 1:
-            for waiter in burst:  # the first of them knew nothing of the rest
-                self._appraiser.appraise(waiter, now)
-                self._keep(waiter, waiter.due)
-            for a, b in self._gains(burst, now).heaviest_matching():
-                if self.pool.may_pair(a, b):  # a cool-down may just have begun
-                    reason = "part of the cheapest matching of a burst of arrivals"
-                    self._pair(a.slot, b.slot, reason)
+        for waiter in burst:
+            waiter.follow_mergers()
+        if not self.pool.two_sided:
+            self._reprice_for(len(burst))
+        for a, b in self._best_pairs(burst, now) if len(burst) > 1 else []:
+            if self.pool.may_pair(a, b):  # a cool-down may just have begun
+                self._pair(a.slot, b.slot, "part of the cheapest matching of a burst of arrivals")
         # In a crowd, all the partners that a request had in view may have gone to others.
         for waiter in burst:
-            if waiter.listed:
+            if waiter.waits():
                 self._review(waiter, now, len(burst) == 1)
+
+    def _best_pairs(self, burst: list[Waiter], now: float) -> list[tuple[Request, Request]]:
+        if not self.pool.two_sided:
+            appraise_together(burst, self._appraiser, now)
+            pairs = pairs_on_line(burst, self.pool, self._index, self._appraiser, now)
+            if pairs is not None:
+                return pairs
+        for waiter in burst:
+            if self.pool.two_sided:  # the first of them knew nothing of the rest
+                self._appraiser.appraise(waiter, now)
+            self._keep(waiter, waiter.due)
+        return self._gains(burst, now).heaviest_matching()
 
     def _gains(self, burst: list[Waiter], now: float) -> Graph:
         """What pairing would save, for each of the burst and the partners that it has in view."""
@@ -296,12 +381,15 @@ class Adaptive(Strategy):
 
     def _keep(self, waiter: Waiter, due: float) -> None:
         if not waiter.listed:
-            waiter.place.enlist(waiter)
-            self._index.add(waiter.request)
-            self._listed[waiter.request.side] += 1
+            self._list(waiter)
         if self.pool.two_sided:
             waiter.place.want(waiter.value)
         self._reviews.schedule(waiter, due)
+
+    def _list(self, waiter: Waiter) -> None:
+        waiter.place.enlist(waiter)
+        self._index.add(waiter.request)
+        self._listed[waiter.request.side] += 1
 
     def _pair(self, a: Waiter, b: Waiter, reason: str) -> None:
         self._release(a)
@@ -318,15 +406,10 @@ class Adaptive(Strategy):
         reviews = self._reviews
         reviews.remove(waiter)
         if not self._has_both_sides():
-            self._burst.clear()
-            self._burst_due = NEVER
+            self._burst = [other for other in self._burst if other.waits() and not other.listed]
+            self._burst_due = self._burst_due if self._burst else NEVER
             while reviews.due != NEVER:
                 reviews.schedule(reviews.first(), NEVER)
 
     def _has_both_sides(self) -> bool:
         return self.pool.shape.could_fill(self._listed)
-
-
-def _instant(now: float) -> float:
-    """A time too short to matter, which still tells on the clock."""
-    return max(1e-6, math.fabs(now) * 5e-16)

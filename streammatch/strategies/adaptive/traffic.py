@@ -6,11 +6,13 @@ Nothing decays in place. Each arrival weighs a little more than the one before i
 
 from typing import Final
 
+from streammatch.costs.metrics import PointMetric
 from streammatch.strategies.adaptive.state import (
     TrafficCancels,
     TrafficCounts,
     TrafficPace,
     TrafficState,
+    TrafficSteadiness,
     TrafficWeights,
 )
 from streammatch.strategies.base import Arena
@@ -27,6 +29,9 @@ _BURST_MEMORY: Final = 16  # moments
 _SHORTEST_SPAN: Final = 1e-9  # a long run of equal times fades the sum of gaps to nothing
 _LARGEST_UNIT: Final = 1e60
 _END_OF_PATTERN: Final = 0.35  # times within the span of the memory
+_STEADY_WITHIN: Final = 1.5  # times the rate, up or down
+_SETTLED_AFTER: Final = 512  # arrivals at a steady rate
+_LARGE_CROWD: Final = 16.0
 _MOST_SHIFTS: Final = 1.5  # within a ttl: a crowd's short memory says nothing of rare locations
 
 
@@ -36,6 +41,9 @@ class Traffic:
     def __init__(self, pool: Arena) -> None:
         self._pool = pool
         self._guessed_gap = 1.0 if pool.ttl == NEVER else pool.ttl / 8  # until one is seen
+        self._large_crowd = 0.0 if isinstance(pool.metric, PointMetric) else _LARGE_CROWD
+        if pool.two_sided:
+            self._large_crowd = NEVER
         self.arrivals = 0
         self._since_silence = 0
         self._at_this_moment = 0
@@ -52,6 +60,8 @@ class Traffic:
         self.long_unit = 1.0
         self._brief_total = 0.0
         self._long_total = 0.0
+        self._steady_rate = 0.0
+        self._steady_for = 0  # arrivals
         self._trust = 0.5  # in the brief memory, as against the long one
 
         self.brief_rate = 0.0  # arrivals a second, for each unit of weight
@@ -75,6 +85,17 @@ class Traffic:
     def is_known(self, now: float) -> bool:
         """Whether enough has been seen lately to gamble on a forecast."""
         return self._since_silence >= _ENOUGH_ARRIVALS and not self.has_stopped(now)
+
+    def is_crowded(self) -> bool:
+        """Whether so many wait that a coarser forecast costs next to nothing.
+
+        With two sides that is never so, as prices follow the queues.
+        """
+        return self._crowd >= self._large_crowd
+
+    def is_settled(self) -> bool:
+        """Whether it is crowded, and has been steady for so long that prices hardly move."""
+        return self._steady_for >= _SETTLED_AFTER and self.is_crowded()
 
     def comes_in_bursts(self) -> bool:
         return self._burst_credit > 0
@@ -105,9 +126,13 @@ class Traffic:
         slow_fade = 1 - 1 / (_LONG_MEMORY * memory)
         self._cancels *= slow_fade
         self._exposure = self._exposure * slow_fade + gap * others
-        long_memory = max(_LONG_MEMORY * memory, _LONG_MEMORY_TTLS * ttl * self._rate(now))
+        rate = self._rate(now)
+        long_memory = max(_LONG_MEMORY * memory, _LONG_MEMORY_TTLS * ttl * rate)
         self.brief_unit /= 1 - 1 / memory
         self.long_unit /= 1 - 1 / long_memory
+        self._steady_for += 1
+        if not self._steady_rate / _STEADY_WITHIN < rate < self._steady_rate * _STEADY_WITHIN:
+            self._steady_rate, self._steady_for = rate, 0
 
     def count_cancel(self) -> None:
         self._cancels += 1
@@ -160,6 +185,7 @@ class Traffic:
                 self.brief_unit, self.long_unit, self._brief_total, self._long_total, self._trust
             ),
             TrafficCancels(self._cancels, self._exposure),
+            TrafficSteadiness(self._steady_rate, self._steady_for),
         )
 
     def restore(self, state: TrafficState) -> None:
@@ -171,6 +197,7 @@ class Traffic:
         self.brief_unit, self.long_unit = weights.brief_unit, weights.long_unit
         self._brief_total, self._long_total = weights.brief_total, weights.long_total
         self._trust = weights.trust
+        self._steady_rate, self._steady_for = state.steady.rate, state.steady.arrivals
         self._cancels, self._exposure = state.cancels.cancels, state.cancels.exposure
 
     def _rate(self, now: float) -> float:

@@ -12,6 +12,7 @@ from typing import Final
 
 from mypy_extensions import mypyc_attr
 
+from streammatch.strategies.adaptive.balance import Balance
 from streammatch.strategies.adaptive.places import Link, Place, Waiter
 from streammatch.strategies.adaptive.traffic import Traffic
 from streammatch.strategies.base import Arena, Request
@@ -19,16 +20,23 @@ from streammatch.timers import NEVER
 
 _ENDGAME: Final = 0.1  # the last part of a ttl, in which a request lowers its standards
 _DOUBT: Final = 0.05  # each second waited in vain adds this much to the wait expected
+_JUST_COME: Final = 0.1  # of the wait for a partner
 # In two-sided pools:
-_IMAGINED: Final = 3.0  # partners credited to each place in the long memory, seen there or not
-_MOST_IMAGINED: Final = 1.0  # in one ttl, however young the pool
-_LASTING_RIVALS: Final = 0.02  # how much today's queue counts in the price of a future arrival
+_DOUBT_OF_TWO_SIDES: Final = 0.1
+_IMAGINED: Final = 2.0  # partners credited to each place in the long memory, seen there or not
+_MOST_IMAGINED: Final = 1.3  # in one ttl, however young the pool
+_LASTING_RIVALS: Final = 0.03  # how much today's queue counts in the price of a future arrival
 _DETOUR: Final = 3.0  # times the farthest link: the way to a partner once the forecast fails
 
 
 def ttl_of(request: Request, pool: Arena) -> float:
     ttl = request.ttl
     return pool.ttl if ttl is None else ttl
+
+
+def has_own_terms(request: Request) -> bool:
+    """Whether its value may differ from that of others of its place and age."""
+    return request.ttl is not None or request.max_distance != NEVER
 
 
 @mypyc_attr(acyclic=True, free_list_len=1)  # one is made, and dropped, very often
@@ -48,8 +56,10 @@ class _Outlook:
 class Appraiser:
     """Values under the forecast that `traffic` holds."""
 
-    def __init__(self, pool: Arena, traffic: Traffic) -> None:
+    def __init__(self, pool: Arena, traffic: Traffic, balance: Balance) -> None:
         self._pool = pool
+        self._balance = balance
+        self._doubt = _DOUBT_OF_TWO_SIDES if pool.two_sided else _DOUBT
         self._traffic = traffic
 
     def reprice(self, place: Place) -> None:
@@ -59,7 +69,22 @@ class Appraiser:
         # A place that is its own partner would flip between a high and a low price.
         damped = place.wait_cost > 0 and not self._pool.two_sided
         place.price = (place.price + outlook.value) / 2 if damped else outlook.value
-        place.wait_cost = outlook.wait_cost
+        place.wait_cost, place.chance = outlook.wait_cost, outlook.chance
+
+    def appraise_newcomer(self, waiter: Waiter, now: float) -> float:
+        """Where prices have settled, its place's price will do."""
+        request, place = waiter.request, waiter.place
+        has_just_come = (now - request.since) * place.chance < _JUST_COME and place.chance > 0
+        if not (has_just_come and self._traffic.is_settled()) or has_own_terms(request):
+            return self.appraise(waiter, now)
+        waiter.value, waiter.chance = place.price, place.chance
+        return place.price
+
+    def recent_value(self, waiter: Waiter, now: float) -> float:
+        """Where prices have settled, that of its last review will do."""
+        if self._traffic.is_settled() and self._traffic.lag == 0:
+            return waiter.value
+        return self.appraise(waiter, now)
 
     def appraise(self, waiter: Waiter, now: float) -> float:
         request, place = waiter.request, waiter.place
@@ -77,15 +102,9 @@ class Appraiser:
             in_vain=now - waiter.hopeful_at,
         )
         waiter.value, waiter.chance = outlook.value, outlook.chance
-        return outlook.value
-
-    def cost_of_expiring(self, request: Request, now: float) -> float:
-        """What is still to pay, from `now` on, if no partner is ever taken."""
-        if request.due == NEVER:
-            return NEVER
-        pool = self._pool
-        delay = pool.delay.cost(request.due - request.since) - pool.delay.cost(now - request.since)
-        return pool.unmatched_cost + delay
+        if self._balance.weight > 0:
+            waiter.value = self._balance.temper(outlook.value, request, now)
+        return waiter.value
 
     def _weighted_max_distance(self, request: Request) -> float:
         return request.max_distance * self._pool.metric.weight
@@ -175,7 +194,7 @@ class Appraiser:
             rate += share
             total += share * net
             mean = total / rate
-            chance = rate / (1 + _DOUBT * in_vain * rate)
+            chance = rate / (1 + self._doubt * in_vain * rate)
             risk = shift_rate if position >= 0 else 0.0  # an imagined partner rests on no forecast
             leaving = chance + risk + cancel_rate
             if leaving > chance:

@@ -2,7 +2,7 @@
 
 from typing import Final, cast
 
-from streammatch.queues import Ordered, Queue, join, leave
+from streammatch.queues import Queue, join, leave
 from streammatch.strategies.base import Request
 from streammatch.strategies.counters.layout import Key, Layout
 from streammatch.timers import NEVER, Timer
@@ -10,8 +10,10 @@ from streammatch.timers import NEVER, Timer
 _NOBODY: Final = (1 << 40) - 1
 
 
-class Seat(Ordered):
-    """Where a request stands. Climbing reads only this, as an old request is out of cache."""
+class Seat(Timer):
+    """Where a request stands; `due` for its last call. Climbing reads only this, and not the
+    request, which is out of cache.
+    """
 
     __slots__ = ("counter", "request", "side")
 
@@ -36,7 +38,9 @@ class Counter(Timer):
         "key",
         "level_0",
         "level_1",
+        "lone",
         "occupants",
+        "on_side_1",
         "parent",
         "piece",
         "queue_0",
@@ -58,7 +62,9 @@ class Counter(Timer):
         self.parent: Counter | None = None
         self.surplus = 0
         self.occupants = 0
-        self.queue_0: Queue | None = None  # most counters are empty, so None stands for []
+        self.on_side_1 = 0
+        self.lone: Seat | None = None  # most have one occupant at most, and so need no queues
+        self.queue_0: Queue | None = None  # None stands for []
         self.queue_1: Queue | None = None
         self.level_0 = 0.0
         self.level_1 = 0.0
@@ -68,43 +74,52 @@ class Counter(Timer):
 
     def oldest(self, side: int) -> Seat | None:
         queue = self.queue_1 if side else self.queue_0
-        return None if queue is None else cast(Seat, queue[0][0])
+        return self._lone_on(side) if queue is None else cast(Seat, queue[0][0])
 
     def newest(self, side: int) -> Seat | None:
         queue = self.queue_1 if side else self.queue_0
-        return None if queue is None else cast(Seat, queue[-1][-1])
+        return self._lone_on(side) if queue is None else cast(Seat, queue[-1][-1])
 
     def everyone(self) -> list[Seat]:
         """The occupants of both sides, oldest first."""
+        if self.lone is not None:
+            return [self.lone]
         seats = [seat for run in (self.queue_0 or []) + (self.queue_1 or []) for seat in run]
         return cast(list[Seat], sorted(seats, key=lambda seat: seat.order))
 
     def seat(self, seat: Seat) -> None:
         seat.counter = self
         self.occupants += 1
-        if self.occupants == 1 or self._order_with(seat) < self.order:
-            self.order = self._order_with(seat)
-        queue = self.queue_1 if seat.side else self.queue_0
-        if queue is None:
-            self._set_queue(seat.side, [[seat]])
-        else:
-            join(queue, seat)
+        self.on_side_1 += seat.side
+        if self.occupants == 1:
+            self.lone, self.order = seat, self._order_with(seat)
+            return
+        if self.lone is not None:
+            self._enqueue(self.lone)
+            self.lone = None
+        self.order = min(self.order, self._order_with(seat))
+        self._enqueue(seat)
 
     def unseat(self, seat: Seat) -> None:
         self.occupants -= 1
+        self.on_side_1 -= seat.side
         queue = self.queue_1 if seat.side else self.queue_0
-        if queue is None or (len(queue) == 1 and len(queue[0]) == 1):
+        if queue is None:
+            self.lone = None
+        elif len(queue) == 1 and len(queue[0]) == 1:
             self._set_queue(seat.side, None)
         else:
             leave(queue, seat)
         if self.occupants and self.order == self._order_with(seat):
             self.order = min(self._order_with(self.oldest(0)), self._order_with(self.oldest(1)))
 
+    def side(self) -> int:
+        """That of its occupants; 0 if they are of both."""
+        return 0 if self.on_side_1 < self.occupants else 1
+
     def is_jammed(self, two_sided: bool) -> bool:
         """Whether it holds requests that would have been paired, but for a pairing rule."""
-        if two_sided:
-            return self.queue_0 is not None and self.queue_1 is not None
-        return self.occupants > 1
+        return 0 < self.on_side_1 < self.occupants if two_sided else self.occupants > 1
 
     def speed(self, two_sided: bool) -> int:
         """How many times its slope the counter fills at."""
@@ -114,7 +129,7 @@ class Counter(Timer):
             return 1
         if not two_sided:
             return self.surplus & 1
-        return max(0, self.surplus if self.queue_0 is not None else -self.surplus)
+        return max(0, -self.surplus if self.on_side_1 else self.surplus)
 
     def level(self, now: float) -> float:
         """The level of the side that is filling."""
@@ -142,6 +157,17 @@ class Counter(Timer):
     def _order_with(self, oldest: Seat | None) -> int:
         """Lower counters fill first; among equals, the one with the earliest request."""
         return (self.rank << 40) + (_NOBODY if oldest is None else oldest.order)
+
+    def _lone_on(self, side: int) -> Seat | None:
+        lone = self.lone
+        return lone if lone is not None and lone.side == side else None
+
+    def _enqueue(self, seat: Seat) -> None:
+        queue = self.queue_1 if seat.side else self.queue_0
+        if queue is None:
+            self._set_queue(seat.side, [[seat]])
+        else:
+            join(queue, seat)
 
     def _set_queue(self, side: int, queue: Queue | None) -> None:
         if side:

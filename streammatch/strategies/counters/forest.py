@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from streammatch.costs.metrics import Point
+from streammatch.costs.trees import Node
 from streammatch.strategies.counters.counter import Counter
 from streammatch.strategies.counters.layout import Key, Layout
 
@@ -20,14 +20,12 @@ class Forest:
         self._layout = layout
         self._counters: dict[Key, Counter] = {}
         self._ceiling = -1
-        self._last_point: Point | None = None
-        self._last_entry: Counter | None = None
+        self.entries: dict[Node, Counter] = {}  # by leaf
 
-    def entry(self, point: Point) -> Counter:
+    def entry(self, leaf: Node) -> Counter:
         """The counter on which a request starts."""
-        if point is not self._last_point or self._last_entry is None:
-            self._last_point, self._last_entry = point, self.get(self._layout.entry(point))
-        return self._last_entry
+        counter = self.entries[leaf] = self.get(self._layout.entry(leaf))
+        return counter
 
     def get(self, key: Key) -> Counter:
         counter = self._counters.get(key)
@@ -67,7 +65,7 @@ class Forest:
             for forgotten in idle[:-MAX_IDLE_LEVELS]:
                 forgotten.reset(0.0)
             kept = self.in_use()
-        self._counters, self._last_entry = {}, None
+        self._counters, self.entries = {}, {}
         for start in kept:
             counter: Counter | None = start
             while counter is not None and counter.key not in self._counters:

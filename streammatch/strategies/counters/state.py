@@ -10,8 +10,9 @@ class CounterState(Struct, array_like=True):
     since: float
     occupants: list[str]  # ids, oldest first
 
-    def numeric_key(self) -> tuple[int, ...]:
-        return tuple(map(int, self.key))
+
+def numeric_key(key: tuple[int | str, ...]) -> tuple[int, ...]:
+    return tuple(map(int, key))
 
 
 def storable_key(key: tuple[int, ...]) -> tuple[int | str, ...]:
@@ -21,10 +22,12 @@ def storable_key(key: tuple[int, ...]) -> tuple[int | str, ...]:
 
 
 class CountersState(Struct, array_like=True):
-    """`now`, and each counter's `since`, count from `origin`."""
+    """`now`, and each counter's `since`, count from `origin`. `called` have had their last call."""
 
     signature: str
     origin: float
     now: float
     until_pruning: int
     counters: list[CounterState]
+    root: tuple[int | str, ...] | None = None  # of a grid
+    called: list[str] = []

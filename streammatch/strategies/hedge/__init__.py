@@ -1,0 +1,1 @@
+"""Follow a cheap strategy for as long as the bill stays within a bound set by a safe one."""
