@@ -33,6 +33,7 @@ DAEMONS = {
     "counters on a line": settings("counters", True),
     "adaptive": settings("adaptive", False),
     "adaptive on a line": settings("adaptive", True),
+    "adaptive on a line, hedge = false": settings("unhedged", True),
 }
 
 

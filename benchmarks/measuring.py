@@ -12,11 +12,13 @@ ttl = 600
 unmatched_cost = 200
 delay = { kind = "log", scale = 30 }
 """
+UNHEDGED = '{ name = "adaptive", hedge = false }'
 LINE = 'metric = { kind = "line", weight = 0.5 }\n'
 
 
 def settings(strategy, on_line):
-    return f'[defaults]\nstrategy = "{strategy}"{CHESS}{LINE * on_line}'
+    choice = UNHEDGED if strategy == "unhedged" else f'"{strategy}"'
+    return f"[defaults]\nstrategy = {choice}{CHESS}{LINE * on_line}"
 
 
 def side_by_side(contenders, rounds):

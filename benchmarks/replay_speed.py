@@ -13,6 +13,7 @@ CASES = {
     "counters at a point": ("counters", False),
     "counters on a line": ("counters", True),
     "adaptive on a line": ("adaptive", True),
+    "adaptive on a line, hedge = false": ("unhedged", True),
 }
 
 
@@ -51,7 +52,7 @@ def run(folder, rounds):
             f"{times['script'] / times['replay']:.2f}",
             detail,
         )
-    for name in list(CASES)[1:]:
+    for name in list(CASES)[1:3]:
         short, long = (
             measure(folder, prepare(folder, *CASES[name], count)[0])
             for count in (EVENTS, 10 * EVENTS)

@@ -24,9 +24,7 @@ from streammatch.timers import NEVER
 _PARCEL_BYTES: Final = 256 * 1024
 _RECORD_WEIGHT: Final = 200  # bytes held for a record beside its value
 _DECISIONS_AT_ONCE: Final = 100
-_LATEST_TIMESTAMP: Final = 1000 * int(
-    MAX_SECONDS
-)  # as an event's time, a later one is out of range
+_LATEST_TIMESTAMP: Final = 1000 * int(MAX_SECONDS)  # ms; a later event time is out of range
 _PLAIN_BYTES: Final = 512  # too short to hide a nesting that a restore could not read
 
 

@@ -165,7 +165,17 @@ def test_every_strategys_stored_state_of_format_1_goes_on_as_its_writer_did(capl
     expected = json_lines(sample_of_every_strategy("decisions").decode())
     expected = [d for d in expected if d["requests"][0] not in published]
     assert comparable(json.loads(msgspec.json.encode(to_the_end(engine)))) == comparable(expected)
-    assert (len({d["pool"] for d in expected}), caplog.text) == (10, "")
+    assert (len({d["pool"] for d in expected}), "does not fit" in caplog.text) == (10, False)
+
+
+def test_a_strategy_that_would_now_decide_otherwise_keeps_what_it_has_learned(caplog):
+    config = load_config({"defaults": COSTS | {"strategy": {"name": "adaptive", "hedge": False}}})
+    _, entries, _ = history(config, seed=1)
+    waiting = next(iter(recovered(config, entries).pools["a"].waiting))
+    entries[-1].ended.append(json.dumps({"a": [waiting]}).encode())  # as another release decided
+    pool = recovered(config, entries).pools["a"]
+    assert ("queued anew" in caplog.text, waiting in pool.waiting) == (True, False)
+    assert pool.supervisor.strategy._traffic.arrivals > 30 > len(pool.waiting)
 
 
 def test_every_strategys_recording_of_format_1_replays_as_it_happened():
@@ -180,11 +190,17 @@ def ids_in(part):
 
 
 def comparable(decisions):
-    """Another machine's logarithms may differ in their last digits."""
-    return sorted(
-        (d["id"], d["type"], d["requests"], round(d["time"], 4), round(d["cost"], 4), d.get("data"))
-        for d in decisions
-    )
+    """Two strategies have improved since: theirs must only be the same requests, ended once."""
+    exact, requests = [], []
+    for d in decisions:  # rounded, as another machine's logarithms may differ in their last digits
+        data = d.get("data") or [None] * len(d["requests"])
+        for id, wait, own in zip(d["requests"], d["waits"], data, strict=True):
+            requests.append((d["pool"], id, round(d["time"] - wait, 4), own))
+        if not d["pool"].startswith(("adaptive", "counters")):
+            exact.append(
+                (d["id"], d["type"], d["requests"], round(d["time"], 4), round(d["cost"], 4))
+            )
+    return sorted(exact), sorted(requests)
 
 
 def test_a_recording_of_format_1_may_hold_a_side_of_any_length():

@@ -11,6 +11,8 @@ from streammatch.config import build_engine, load_config
 from streammatch.events import Event
 from streammatch.matcher import snapshots
 from streammatch.matcher.inspection import describe_pool, describe_request
+from streammatch.runtime.metrics import Metrics
+from streammatch.runtime.monitor import Monitor
 from streammatch.strategies.hedge import shadow
 from streammatch.testing.audit import audit
 from support import restored
@@ -77,6 +79,10 @@ def test_the_counters_lead_while_traffic_is_hostile_and_everyone_is_told():
     assert describe_request(pool, "76", engine.clock)["waits_for"].startswith("counters lead: ")
     assert all(decision.reason.startswith("counters lead: ") for decision in engine.take()[2:])
     assert engine.ledger.tally.switches == {"counters": 1}
+    monitor = Monitor()
+    monitor.engines[0] = engine
+    led = [m for m in Metrics(monitor).collect() if m.name == "streammatch_pools_led_by_counters"]
+    assert led[0].samples[0].value == 1
 
     engine.feed(events[77:], range(len(events)))
     assert describe_pool(pool, engine.clock)["leader"] == "adaptive"

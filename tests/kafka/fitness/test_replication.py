@@ -55,6 +55,13 @@ def test_the_replicas_of_a_topic_made_beforehand(one_down, deploy, replication, 
         assert finding.verdict is verdict
 
 
+def test_it_says_how_long_a_frozen_broker_can_pause_a_shard(one_down, deploy):
+    (finding,) = [
+        f for f in deploy(one_down).findings() if f.subject.endswith("request.timeout.ms")
+    ]
+    assert finding.statement.endswith("can pause a shard for 40 s; 10000 would shorten that")
+
+
 def test_defaults_that_the_brokers_cannot_meet_are_not_lowered(java, deploy):
     defaults = {"default.replication.factor": 3, "transaction.state.log.replication.factor": 3}
     defaults |= {"log.cleanup.policy": "compact", "unclean.leader.election.enable": "true"}
