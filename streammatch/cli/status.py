@@ -7,6 +7,8 @@ import typer
 from streammatch.cli import common
 from streammatch.errors import ConfigError, StreammatchError, printable, quote
 
+_PIPE_WIDTH = 200
+
 
 def status(
     id: Annotated[str | None, typer.Argument(help="Show this request, not the pools.")] = None,
@@ -101,7 +103,8 @@ def _show_pools(pools: list[dict[str, Any]]) -> None:
                 "-" if share is None else f"{share:.0%}",
                 Text(printable(strategy)),
             )
-    Console(file=sys.stdout).print(table if pools else "no pools yet")
+    width = None if sys.stdout.isatty() else _PIPE_WIDTH
+    Console(file=sys.stdout, width=width).print(table if pools else "no pools yet")
 
 
 def _show_request(request: dict[str, Any]) -> None:

@@ -27,7 +27,8 @@ def engine_of(strategy, **settings):
 @pytest.mark.parametrize("ttl", [1e11, 1e300, sys.float_info.max])
 @pytest.mark.parametrize("far", [5300, 50890])
 def test_a_ttl_too_large_to_matter_counts_as_none(strategy, ttl, far):
-    engine = engine_of(strategy, delay="linear" if strategy == "counters" else GAMES["delay"])
+    is_bounded = strategy in ("adaptive", "counters")  # these wait until that costs the distance
+    engine = engine_of(strategy, delay="linear" if is_bounded else GAMES["delay"])
     engine.submit(Event("a", location=0, ttl=ttl), 0)
     engine.submit(Event("b", location=far, ttl=ttl), 0)
     engine.submit(Event("c", location=0, pool="other"), 10)
