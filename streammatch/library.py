@@ -49,7 +49,7 @@ class Matcher:
         A bad event gives a `rejected` decision. A `now` in the past counts as the latest one.
         """
         self._engine.advance(_moment(now))
-        self._engine.offer(_check(event), self._engine.clock)
+        self._engine.offer(_check(event, self._engine.specs.overlap), self._engine.clock)
         return self._engine.take()
 
     def advance(self, now: float) -> list[Decision]:
@@ -78,7 +78,8 @@ class Matcher:
         """
         from streammatch.runtime.loop import decisions_of
 
-        return decisions_of(self._engine, (_check(event) async for event in events))
+        overlap = self._engine.specs.overlap
+        return decisions_of(self._engine, (_check(event, overlap) async for event in events))
 
 
 def _moment(now: float) -> float:
@@ -88,16 +89,16 @@ def _moment(now: float) -> float:
         raise ValueError(error.message) from None
 
 
-def _check(event: AnyEvent) -> Event | EventError:
+def _check(event: AnyEvent, overlap: tuple[str, ...]) -> Event | EventError:
     try:
         if isinstance(event, str | bytes):
             text = event.encode(errors="surrogatepass") if isinstance(event, str) else event
-            decoded = decode_event(text)
+            decoded = decode_event(text, overlap=overlap)
             return msgspec.structs.replace(decoded, data=plain_data(keep_data(decoded.data)))
         if isinstance(event, Event):
             return event_from_mapping(msgspec.structs.asdict(event))
         if isinstance(event, Mapping):
-            return event_from_mapping(event)
+            return event_from_mapping(event, overlap=overlap)
         return EventError("malformed", f"an event cannot be a {type(event).__name__}")
     except Exception as error:  # a mapping or a value may be the caller's own code
         return EventError.of(error)

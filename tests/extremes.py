@@ -42,6 +42,18 @@ _OPTIONS = {
     "threshold": {"base": st.sampled_from([0, 1e15]), "factor": st.sampled_from([0, 1e-9, 1e9])},
     "counters": {"scale": st.sampled_from([1e-6, 1e6]), "cell": st.sampled_from([1e-9, 1e9])},
 }
+_TEAMS = st.sampled_from(
+    [
+        {"teams": [2, 2], "premade_cost": 1e15, "max_spread": 1e9},
+        {"teams": [3], "smallest": [1], "empty_seat_cost": 1e15, "regions": {"weight": 1e15}},
+        {"teams": [2, 2], "smallest": [1, 1], "roles": {"x": 1, "y": 1}, "fair": True},
+        {"teams": [1, 2], "regions": {"max_latency": 0}},
+    ]
+)
+_ABILITIES = {
+    "roles": st.lists(st.sampled_from("xy"), max_size=2),
+    "latencies": st.dictionaries(st.sampled_from("eu"), st.sampled_from([0, 1e-300, 1e15])),
+}
 
 
 @st.composite
@@ -62,11 +74,15 @@ def histories(draw, longest=40):
                 "ttl": _AMOUNTS,
                 "unmatched_cost": _AMOUNTS,
                 "cooldown": _AMOUNTS,
+                "overlap": st.just(["maps"]),
             },
         )
     )
     if metric == "tree":
         settings["metric"]["edges"] = _TREE
+    if name in ("adaptive", "batch", "immediate") and draw(st.booleans()):
+        settings |= draw(_TEAMS)
+    member = st.fixed_dictionaries({"location": _LOCATIONS[metric]}, optional=_ABILITIES)
     request = st.fixed_dictionaries(
         {"side": st.sampled_from("lr"), "location": _LOCATIONS[metric]},
         optional={
@@ -76,6 +92,9 @@ def histories(draw, longest=40):
             "owner": _OWNERS,
             "avoid": st.lists(_OWNERS, max_size=3),
             "max_distance": st.sampled_from([0, 5e-324, 3, 1e15, _LARGEST]),
+            "members": st.lists(member, min_size=1, max_size=2),
+            "overlap": st.fixed_dictionaries({"maps": st.lists(st.sampled_from("pq"))}),
+            **_ABILITIES,
         },
     )
     cancel = st.fixed_dictionaries(

@@ -62,6 +62,11 @@ strategy = "batch"
 [pools.p4]
 strategy = "threshold"
 cooldown = 2
+[pools.p5]
+strategy = "adaptive"
+teams = [2, 2]
+roles = { tank = 1, healer = 1 }
+overlap = ["maps"]
 """
 
 

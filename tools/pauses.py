@@ -91,6 +91,9 @@ class Traffic:
                 id, pool = self._new_id(), f"p{draw.randrange(8)}"
                 request = {"id": id, "pool": pool, "side": draw.choice(["rider", "driver"])}
                 request |= {"location": round(draw.gauss(1500, 300)), "owner": draw.randrange(50)}
+                request["maps"] = draw.sample(["dunes", "port", "keep"], 2)
+                if draw.random() < 0.3:  # a party, in the pool that has teams
+                    request["members"] = [{"roles": [role]} for role in ("tank", "healer")]
                 cancels = [{"type": "cancel", "id": id, "pool": pool}] * (draw.random() < 0.05)
                 for event in [request, *cancels]:
                     producer.produce(topic, json.dumps(event), key=id)

@@ -13,7 +13,8 @@ from streammatch.analysis.tuning import tuned
 from streammatch.config import Config, build_specs
 from streammatch.errors import EventError, StreammatchError
 from streammatch.events import Event
-from streammatch.strategies.registry import find_strategy, strategy_names
+from streammatch.matcher.spec import Specs
+from streammatch.strategies.registry import find_strategy, strategies_serving, strategy_names
 from streammatch.timers import NEVER
 
 _ROUNDING = 1e-7
@@ -39,7 +40,13 @@ class Comparison:
     def notes(self) -> list[str]:
         """What a reader must know to take the figures rightly."""
         optimum, runs = self.optimum, self.runs
-        notes = [f"the optimum is a lower bound: {caveat}" for caveat in sorted(optimum.caveats)]
+        subject = "the best found is in part" if optimum.is_searched else "the optimum is"
+        notes = [f"{subject} a lower bound: {caveat}" for caveat in sorted(optimum.caveats)]
+        if optimum.is_searched:
+            notes.append(
+                "a team pool is too large for the exact optimum: `best found` is the result "
+                "of an offline search, and the optimum may be lower"
+            )
         notes += [f"{name} failed: {problem}" for name, problem in self.failures.items()]
         if not optimum.requests:
             notes.append("no request was admitted, so there is nothing to compare")
@@ -49,7 +56,7 @@ class Comparison:
                     f"{name} admitted {run.outcome.requests:,} requests and the optimum "
                     f"{optimum.requests:,}: a reused id or a limit rejects by who still waits"
                 )
-            elif run.outcome.cost < (1 - _ROUNDING) * optimum.cost:
+            elif run.outcome.cost < (1 - _ROUNDING) * optimum.cost and not optimum.is_searched:
                 notes.append(
                     f"{name} costs less than the optimum by pairing fewer: "
                     "without a ttl the optimum pairs as many as it can"
@@ -77,7 +84,7 @@ def compare_strategies(
 
     `in_parallel` gives the optimum, and its `seconds`, a process of its own.
     """
-    build_specs(config)  # a mistake in the config or the call is no strategy's failure
+    specs = build_specs(config)  # a mistake in the config or the call is no strategy's failure
     for name in names:
         find_strategy(name)
     valid = [event for event in events if isinstance(event, Event)]
@@ -85,7 +92,7 @@ def compare_strategies(
     runs: dict[str, Run] = {}
     failures: dict[str, str] = {}
     with in_background(find_optimum) if in_parallel else nullcontext(find_optimum) as get_optimum:
-        for name in dict.fromkeys(names or strategy_names()):
+        for name in dict.fromkeys(names or _fitting(specs)):
             try:
                 announce(f"Replaying under {name}")
                 run = run_strategy(events, config.with_strategy(name), recorded=recorded)
@@ -101,6 +108,16 @@ def compare_strategies(
         optimum = get_optimum()
     ranked = dict(sorted(runs.items(), key=lambda named: named[1].outcome.cost))
     return Comparison(config, optimum, ranked, failures)
+
+
+def _fitting(specs: Specs) -> list[str]:
+    """Where there are teams, a strategy that makes none has not failed."""
+    names = strategy_names()
+    for spec in specs.named.values():
+        if spec.terms.teams:
+            serving = strategies_serving(spec.arena().shape)
+            names = [name for name in names if name in serving]
+    return names
 
 
 def _tune(plain: Run, name: str, events: Sequence[Event | EventError], recorded: bool) -> Run:

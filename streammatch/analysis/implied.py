@@ -18,27 +18,29 @@ from streammatch.matcher.engine import Engine
 from streammatch.matcher.spec import Specs
 
 
-class LonePair(NamedTuple):
-    """How long two requests that are alone in their pool wait; None if they never meet."""
+class LoneMatch(NamedTuple):
+    """How long a match's worth of players wait, alone in their pool; None if they never meet."""
 
     distance: float
     wait: float | None
 
 
-def lone_pairs(specs: Specs, pool: str) -> Iterator[LonePair]:
-    """One for each of a few distances."""
+def lone_matches(specs: Specs, pool: str) -> Iterator[LoneMatch]:
+    """One for each of a few distances. Half of the players are at each end of it."""
     spec = specs.of(pool)
-    sides: tuple[str | None, ...] = spec.sides or (None, None)
+    teams = spec.terms.teams or (1, 1)
+    names = spec.sides or [None] * len(teams)
+    sides = [name for name, size in zip(names, teams, strict=True) for _ in range(size)]
     for locations in _sample_pairs(spec.metric, spec.delay.cost(10.0) / spec.metric.weight):
-        engine = Engine(replace(specs, max_waiting=2))
-        for id, side, location in zip("ab", sides, locations, strict=True):
-            engine.submit(Event(id, pool=pool, side=side, location=location), 0.0)
+        engine = Engine(replace(specs, max_waiting=len(sides)))
+        for n, side in enumerate(sides):
+            engine.submit(Event(str(n), pool=pool, side=side, location=locations[n % 2]), 0.0)
         engine.finish()
         if engine.ledger.last_fault is not None:  # the wait would be a stand-in's
             raise engine.ledger.last_fault
         decision = engine.take()[0]
         distance = spec.metric.distance(*map(spec.metric.locate, locations))
-        yield LonePair(distance, decision.time if decision.type == "match" else None)
+        yield LoneMatch(distance, decision.time if decision.type == "match" else None)
 
 
 def _sample_pairs(metric: Metric, typical: float) -> list[tuple[object, object]]:

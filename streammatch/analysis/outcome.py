@@ -3,10 +3,12 @@
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streammatch.analysis.team_outcome import TeamOutcome
 from streammatch.events import Decision
 
 PERCENTILES = (50, 90, 99)
@@ -22,18 +24,21 @@ def _column() -> "array[float]":
 class Outcome:
     """`ends` and `waits` have an entry for each request, `distances` one for each match."""
 
-    delay_cost: float = 0.0
+    delay_cost: float = 0.0  # in team pools, with latency, empty seats and premades
     unmatched_cost: float = 0.0
     ends: "array[float]" = field(default_factory=_column)
     waits: "array[float]" = field(default_factory=_column)
     distances: "array[float]" = field(default_factory=_column)
     cost_by_pool: dict[str, float] = field(default_factory=dict)
+    unmatched: int = 0
+    imbalance_cost: float = 0.0
+    teams: TeamOutcome = field(default_factory=TeamOutcome)
 
     def add_match(
         self, pool: str, time: float, waits: list[float], distance: float, cost: float
     ) -> None:
         self.cost_by_pool[pool] = self.cost_by_pool.get(pool, 0.0) + cost
-        self.ends.extend((time, time))
+        self.ends.extend([time] * len(waits))
         self.waits.extend(waits)
         self.distances.append(distance)
         self.delay_cost += cost - distance
@@ -42,6 +47,7 @@ class Outcome:
         self.cost_by_pool[pool] = self.cost_by_pool.get(pool, 0.0) + cost
         self.ends.append(time)
         self.waits.append(wait)
+        self.unmatched += 1
         self.unmatched_cost += cost
 
     def add_decisions(self, decisions: Iterable[Decision]) -> None:
@@ -50,10 +56,14 @@ class Outcome:
             if waits is None or cost is None:
                 continue
             pool = decision.pool or ""
+            if decision.players is not None:
+                self.teams.add(decision)
             if decision.distance is None:
                 self.add_unmatched(pool, decision.time, waits[0], cost)
             else:
                 self.add_match(pool, decision.time, waits, decision.distance, cost)
+                self.imbalance_cost += decision.imbalance or 0.0
+                self.delay_cost -= decision.imbalance or 0.0
 
     @property
     def requests(self) -> int:
@@ -65,12 +75,11 @@ class Outcome:
 
     @property
     def cost(self) -> float:
-        return self.distance_cost + self.delay_cost + self.unmatched_cost
+        return self.distance_cost + self.imbalance_cost + self.delay_cost + self.unmatched_cost
 
-    def figures(self) -> dict[str, float | None]:
+    def figures(self) -> dict[str, Any]:
         """The run in a few numbers; None where there is nothing to measure."""
-        matches, requests = len(self.distances), self.requests
-        unmatched = requests - 2 * matches
+        matches, requests, unmatched = len(self.distances), self.requests, self.unmatched
         return {
             "cost": self.cost,
             "requests": requests,
@@ -82,6 +91,7 @@ class Outcome:
                 f"wait_p{rank}": float(np.percentile(self.waits, rank)) if requests else None
                 for rank in PERCENTILES
             },
+            **self.teams.figures(),
         }
 
     def waiting_at(self, times: NDArray[np.float64]) -> NDArray[np.intp]:

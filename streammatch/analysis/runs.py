@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from streammatch.analysis.outcome import MAX_COST, Outcome
 from streammatch.config import Config, build_engine
 from streammatch.errors import ConfigError, EventError
@@ -59,5 +61,7 @@ def _finish(engine: Engine, outcome: Outcome) -> None:
     outcome.add_decisions(each for each in decisions if each.type != "unmatched")
     for leftover in (each for each in decisions if each.type == "unmatched"):
         pool = leftover.pool or ""
-        wait = end_of_log - waiting[pool][leftover.requests[0]].since
-        outcome.add_unmatched(pool, end_of_log, wait, billing[pool].leaving(wait))
+        request = waiting[pool][leftover.requests[0]]
+        wait = end_of_log - request.since
+        cost = request.size * billing[pool].leaving(wait)
+        outcome.add_decisions([replace(leftover, time=end_of_log, waits=[wait], cost=cost)])

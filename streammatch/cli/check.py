@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,6 +12,7 @@ from streammatch.errors import BrokerError, printable, quote
 if TYPE_CHECKING:
     from streammatch.config import Config
     from streammatch.config.kafka import Kafka
+    from streammatch.domain.terms import Terms
     from streammatch.matcher.spec import Specs
 
 
@@ -67,21 +70,44 @@ def _check_cluster(kafka: Kafka) -> None:
 
 
 def _describe(config: Config, specs: Specs, name: str) -> list[str]:
-    from streammatch.analysis.implied import lone_pairs
+    from streammatch.analysis.implied import lone_matches
 
-    pool = config.pool(name)
-    delay = specs.of(name).delay
-    costs = [f"{common.seconds(wait)} costs {delay.cost(wait):.4g}" for wait in (1, 10, 60, 600)]
-    who = " with ".join(pool.sides) or "anyone with anyone"
+    pool, spec = config.pool(name), specs.of(name)
+    costs = [f"{common.seconds(t)} costs {spec.delay.cost(t):.4g}" for t in (1, 10, 60, 600)]
     end = "never" if pool.ttl is None else f"after {common.seconds(pool.ttl)}"
+    makes = f"pairs {' with '.join(pool.sides) or 'anyone with anyone'}"
+    alone, verb = "two requests that arrive together in a new pool", "paired"
+    if pool.teams:
+        makes = f"makes teams of {spec.arena().shape.sizes()}"
+        makes += f" ({' with '.join(pool.sides)})" if pool.sides else ""
+        alone, verb = f"{sum(pool.teams)} players who arrive together at two places", "matched"
     lines = [
-        f"pool {quote(name)}: pairs {who}, by {pool.strategy.name}",
+        f"pool {quote(name)}: {makes}, by {pool.strategy.name}",
         f"  distance  {pool.metric.kind}, each unit costs {pool.metric.weight:g}",
         f"  waiting   {pool.delay.kind}: {', '.join(costs)}",
         f"  expiry    {end}; leaving unmatched costs {pool.unmatched_cost:g}",
-        "  two requests that arrive together in a new pool, and nobody else:",
+        *(f"  {label:9} {text}" for label, text in _terms(spec.terms)),
+        f"  {alone}, and nobody else:",
     ]
-    for distance, wait in lone_pairs(specs, name):
-        outcome = "not paired" if wait is None else f"paired after {common.seconds(wait)}"
+    for distance, wait in lone_matches(specs, name):
+        outcome = f"not {verb}" if wait is None else f"{verb} after {common.seconds(wait)}"
         lines.append(f"    {distance:>10.4g} apart: {outcome}")
     return lines
+
+
+def _terms(terms: Terms) -> Iterator[tuple[str, str]]:
+    if terms.balance:
+        yield "balance", f"a gap between team means weighs {terms.balance:g} times a distance"
+    if terms.smallest:
+        yield "smallest", f"{list(terms.smallest)}; an empty seat costs {terms.empty_seat_cost:g}"
+    if terms.roles:
+        yield "roles", ", ".join(f"{seats} {role}" for role, seats in terms.roles)
+    if terms.has_regions:
+        yield "regions", f"latency up to {terms.max_latency:g}, at {terms.latency_weight:g} each"
+    if terms.premade_cost:
+        yield "premades", f"{terms.premade_cost:g} for each player by which the largest differ"
+    for label, cap in (("spread", terms.max_spread), ("gap", terms.max_gap)):
+        if math.isfinite(cap):
+            yield label, f"at most {cap:g}"
+    if terms.overlap:
+        yield "overlap", ", ".join(terms.overlap)

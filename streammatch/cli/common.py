@@ -78,9 +78,12 @@ def seconds(value: float | None) -> str:
 
 def summarise(tally: Tally) -> None:
     """Cost, waits, leftovers and rejections, on standard error."""
-    ends = [f"{2 * tally.matches:,} matched", *(f"{n:,} {end}" for end, n in tally.left.items())]
+    ends = [f"{tally.waits.count:,} matched", *(f"{n:,} {end}" for end, n in tally.left.items())]
     tell(f"requests  {tally.admitted:,}: {', '.join(ends)}")
     tell(f"cost      {tally.cost:,.1f}, of which distance {tally.distance:,.1f}")
+    if tally.team_players:
+        seats = f"{tally.team_players:,} players, {tally.empty_seats:,} empty seats"
+        tell(f"teams     {seats}; imbalance {tally.imbalance:,.1f}")
     if waits := tally.waits if tally.matches else None:
         tell(
             f"waits     mean {seconds(waits.total / waits.count)}, "

@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 from collections import deque
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -19,16 +19,18 @@ _CHESS = {
     "delay": {"kind": "log", "scale": 1},
     "metric": {"kind": "line", "weight": 0.02},
 }
+_TEAMS = {"teams": [3, 3], "roles": {"tank": 1, "damage": 2}, "unmatched_cost": 8}
 _RATE = 8
 _LOWEST, _HIGHEST, _WIDTH = 700, 2300, 64
 
 
 def demo(
+    kind: Annotated[Literal["chess", "teams"], typer.Argument(help="Pairs, or 3v3.")] = "chess",
     seconds: Annotated[float, typer.Option(min=1, max=3600, help="How long players arrive.")] = 14,
     strategy: common.StrategyOption = None,
     seed: int = 1,
 ) -> None:
-    """Watch chess players being paired by rating, live; no broker needed."""
+    """Watch players being matched by rating, live; no broker needed."""
     import time
 
     from rich.console import Console
@@ -40,14 +42,16 @@ def demo(
     from streammatch.runtime.rehearsal import rehearse
     from streammatch.workloads import WORKLOADS, generate
 
-    config = load_config({"defaults": _CHESS})
+    config = load_config({"defaults": _CHESS | _TEAMS if kind == "teams" else _CHESS})
     config = config.with_strategy(strategy) if strategy else config
     engine = build_engine(config)
     traffic = WORKLOADS["ratings"].but(rate=_RATE, duration=seconds, seed=seed, count=None)
     events = list(generate(config, traffic.but(start=time.time())))
     console = Console(highlight=False)
     board = _Board(engine, events)
-    common.tell(f"Players arrive for {seconds:g} s; `{config.defaults.strategy.name}` pairs them.")
+    common.tell(
+        f"Players arrive for {seconds:g} s; `{config.defaults.strategy.name}` matches them."
+    )
 
     with Live(console=console, auto_refresh=False, transient=not console.is_terminal) as live:
 
@@ -68,14 +72,23 @@ class _Board:
     def __init__(self, engine: Engine, events: list[Event]) -> None:
         self.latest: deque[str] = deque(maxlen=10)
         self._engine = engine
-        self._ratings = {event.id: event.location for event in events}
+        self._ratings = {
+            event.id: [member["location"] for member in event.members or ()] or [event.location]
+            for event in events
+        }
 
     def describe(self, decision: Decision) -> str:
+        if decision.teams is not None:
+            teams = " v ".join(" ".join(map(self._party, team)) for team in decision.teams)
+            return f"match    {teams}  gap {decision.gap:3.0f}  cost {decision.cost:5.2f}"
         players = " with ".join(
-            f"{self._ratings[id]:4.0f} ({wait:.1f} s)"
+            f"{self._party(id)} ({wait:.1f} s)"
             for id, wait in zip(decision.requests, decision.waits or (), strict=True)
         )
         return f"{decision.type:8} {players:31} cost {decision.cost:5.2f}  {decision.reason}"
+
+    def _party(self, id: str) -> str:
+        return "+".join(f"{rating:4.0f}" for rating in self._ratings[id])
 
     def render(self) -> RenderableType:
         from rich.console import Group
@@ -84,8 +97,8 @@ class _Board:
 
         marks = ["-"] * _WIDTH
         for pool in self._engine.pools.values():
-            for id in pool.waiting:
-                share = (self._ratings[id] - _LOWEST) / (_HIGHEST - _LOWEST)
+            for rating in (rating for id in pool.waiting for rating in self._ratings[id]):
+                share = (rating - _LOWEST) / (_HIGHEST - _LOWEST)
                 marks[min(_WIDTH - 1, max(0, int(share * _WIDTH)))] = "o"
         line = Text(f"{_LOWEST} {''.join(marks)} {_HIGHEST}", style="dim")
         line.highlight_words(["o"], "not dim bold yellow")

@@ -25,6 +25,7 @@ def generate(
     cancels: Annotated[float | None, Option(help="Share of requests that send a cancel.")] = None,
     patience: Annotated[float | None, Option(help="Mean seconds until a cancel.")] = None,
     pools: Annotated[int | None, Option(help="So many pools, of skewed size.")] = None,
+    parties: Annotated[float | None, Option(help="Share of parties, in a team pool.")] = None,
     uniform: Annotated[bool, Option("--uniform", help="Spread locations evenly.")] = False,
 ) -> None:
     """Print a synthetic log that fits the config's metric and sides."""
@@ -38,6 +39,7 @@ def generate(
     options = {
         **{"count": count, "duration": duration, "rate": rate, "period": period},
         **{"imbalance": imbalance, "cancels": cancels, "patience": patience, "pools": pools},
+        "parties": parties,
     }
     chosen = workloads.find_workload(workload).but(seed=seed, start=begin, uniform=uniform)
     if duration is not None:

@@ -10,7 +10,7 @@ _TEMPLATES = Path(__file__).with_name("templates")
 
 def init(
     kind: Annotated[
-        Literal["games", "rides", "queue"] | None,
+        Literal["games", "teams", "rides", "queue"] | None,
         typer.Argument(help="What is being matched; games if left out."),
     ] = None,
     log: Annotated[

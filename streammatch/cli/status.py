@@ -105,6 +105,14 @@ def _show_pools(pools: list[dict[str, Any]]) -> None:
             )
     width = None if sys.stdout.isatty() else _PIPE_WIDTH
     Console(file=sys.stdout, width=width).print(table if pools else "no pools yet")
+    for pool in (each for each in pools if each.get("players")):
+        counts = [f"{n:,} in parties of {size}" for size, n in _in_parties(pool)]
+        counts += [f"{n:,} can be {role}" for role, n in pool["roles"].items()]
+        print(printable("; ".join([f"{pool['pool']}: {pool['players']:,} players wait", *counts])))
+
+
+def _in_parties(pool: dict[str, Any]) -> list[tuple[str, int]]:
+    return [(size, int(size) * count) for size, count in pool["parties"].items() if size != "1"]
 
 
 def _show_request(request: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from streammatch.config.costs import MetricTable
 from streammatch.config.models import Config, PoolSettings
 from streammatch.config.problems import config_error, key_name
+from streammatch.config.teams import TEAM_KEYS, terms_of
 from streammatch.costs.delays import Delay
 from streammatch.costs.metrics import Metric
 from streammatch.errors import ConfigError, InputError, describe, quote
@@ -20,7 +21,7 @@ from streammatch.matcher.admission import effective_ttl
 from streammatch.matcher.engine import Engine
 from streammatch.matcher.spec import PoolSpec, Specs, StrategySpec
 from streammatch.strategies.fair import Fair
-from streammatch.strategies.registry import Registered, find_strategy
+from streammatch.strategies.registry import Registered, find_strategy, strategies_serving
 from streammatch.timers import NEVER
 
 _PLUGIN_TIMEOUT = 10.0
@@ -37,6 +38,7 @@ def build_engine(config: Config, recorded: bool = False) -> Engine:
 
 def build_specs(config: Config) -> Specs:
     """Read the config's files and try its strategies, so that any mistake shows now."""
+    _refuse_idle_team_keys(config)
     delays: dict[int, Delay] = {}  # pools that inherit a delay share it, and so its counter tree
     default = _pool_spec(config, config.defaults, ("defaults",), delays)
     named = {DEFAULT_POOL: default}
@@ -44,7 +46,22 @@ def build_specs(config: Config) -> Specs:
         named[name] = _pool_spec(config, config.pool(name), ("pools", name), delays)
     limits = config.limits
     idle_timeout = max(limits.idle_timeout, limits.redelivery_window, default.cooldown)
-    return Specs(replace(default, idle_timeout=idle_timeout), named, limits.pools, limits.waiting)
+    default = replace(default, idle_timeout=idle_timeout)
+    return Specs(default, named, limits.pools, limits.waiting, config.overlap_fields())
+
+
+def _refuse_idle_team_keys(config: Config) -> None:
+    """A pool of pairs may inherit them, but one that is written for no team pool is a mistake."""
+    tables: list[tuple[tuple[str, ...], PoolSettings]] = [
+        (("pools", name), own) for name, own in config.pools.items() if not config.pool(name).teams
+    ]
+    if not any(pool.teams for pool in config.every_pool()):
+        tables.append((("defaults",), config.defaults))
+    for table, own in tables:
+        for key in TEAM_KEYS:
+            if getattr(own, key):
+                problem = "applies only with `teams`; teams = [1, 1] is one against one"
+                raise ConfigError(f"{key_name(*table, key)}: {problem}")
 
 
 def _pool_spec(
@@ -60,6 +77,10 @@ def _pool_spec(
         options = strategy.options.model_validate(settings.strategy.model_extra or {})
     except ValidationError as error:
         raise config_error(error, strategy.options, *table, "strategy") from None
+    try:
+        terms = terms_of(settings)
+    except ConfigError as error:
+        raise ConfigError(f"{key_name(*table)}.{error}") from None
     plain = settings.model_dump(exclude={"delay", "metric", "strategy"}, exclude_defaults=True)
     chosen = (settings.strategy.name, options.model_dump(exclude_defaults=True))
     identity = (plain, chosen, settings.delay.identity(delay), metric_identity)
@@ -80,6 +101,7 @@ def _pool_spec(
         idle_timeout=NEVER,
         redelivery_window=config.limits.redelivery_window,
         fingerprint=hashlib.sha256(repr(identity).encode()).hexdigest()[:16],
+        terms=terms,
     )
     with _blame(*table, "strategy"):
         _try_strategy(strategy, spec)
@@ -100,7 +122,8 @@ def _try_strategy(strategy: Registered, spec: PoolSpec) -> None:
     arena, name = spec.arena(), quote(spec.strategy.name)
     try:
         if not strategy.serves(arena.shape):
-            raise ConfigError(f"{name} does not make {arena.shape}")
+            fitting = ", ".join(strategies_serving(arena.shape))
+            raise ConfigError(f"{name} does not make {arena.shape}; these do: {fitting}")
         spec.strategy.make(arena)
     except ConfigError:
         raise

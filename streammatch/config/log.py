@@ -10,7 +10,10 @@ from streammatch.events.timestamps import parse_zone
 from streammatch.tables.text import check_encoding
 
 Columns = str | tuple[str, ...]
-_SETTABLE = ("type", "pool", "side", "location", "ttl", "owner", "avoid", "max_distance", "data")
+_SETTABLE = (
+    *("type", "pool", "side", "location", "ttl", "owner", "avoid", "max_distance", "data"),
+    *("roles", "latencies"),
+)
 
 
 class EventMapping(Table):
@@ -30,6 +33,11 @@ class EventMapping(Table):
     avoid: str | None = None
     max_distance: str | None = None
     data: Columns | None = Field(None, description="A column, or several to make an object of.")
+    party: str | None = Field(None, description="Rows that share it, and a time, are one party.")
+    members: str | None = None
+    roles: str | None = None
+    latencies: str | None = None
+    overlap: dict[str, str] = Field({}, description="The column of each field that pools name.")
     set: dict[str, JsonValue] = Field({}, description="Fields with the same value in every row.")
 
     @model_validator(mode="after")

@@ -8,6 +8,10 @@ from streammatch.config.base import Names, NotNegative, Positive, Table
 from streammatch.config.costs import AnyDelay, AnyMetric, Log, Point
 from streammatch.config.kafka import Kafka
 from streammatch.config.log import LogSettings
+from streammatch.config.teams import Name, Regions, Seats
+from streammatch.domain.terms import MAX_OVERLAP_FIELDS, MAX_ROLES
+from streammatch.errors import quote
+from streammatch.events import Event
 from streammatch.strategies.registry import DEFAULT_STRATEGY
 
 
@@ -41,6 +45,28 @@ class PoolSettings(Table):
     seed: int = 0
     delay: AnyDelay = Field(default_factory=Log)
     metric: AnyMetric = Field(default_factory=Point)
+    overlap: Annotated[tuple[Name, ...], Names] = Field(
+        (), max_length=MAX_OVERLAP_FIELDS, description="Fields whose lists must share a value"
+    )
+    teams: tuple[Seats, ...] = Field((), description="The players of each team; none for pairs")
+    smallest: tuple[Seats, ...] = Field((), description="The sizes at which teams may start")
+    roles: dict[Name, Seats] = Field({}, max_length=MAX_ROLES, description="A team's seats")
+    regions: Regions | None = None
+    balance: NotNegative | None = Field(None, description="1 on a line, else 0")
+    empty_seat_cost: NotNegative = 0.0
+    premade_cost: NotNegative = 0.0
+    max_spread: Annotated[NotNegative | None, BeforeValidator(_never)] = None
+    max_gap: Annotated[NotNegative | None, BeforeValidator(_never)] = None
+
+    @field_validator("overlap")
+    @classmethod
+    def _free_names(cls, fields: tuple[str, ...]) -> tuple[str, ...]:
+        for name in fields:
+            if name in Event.__struct_fields__:
+                raise ValueError(f"{quote(name)} is a field that events have already")
+            if not name.isprintable() or set(name) & set('"\\'):
+                raise ValueError(f"{quote(name)} has a quote, a backslash or a control character")
+        return tuple(dict.fromkeys(fields))
 
     @field_validator("sides")
     @classmethod
@@ -89,6 +115,14 @@ class Config(Table):
         if own is None:
             return self.defaults
         return self.defaults.model_copy(update={k: getattr(own, k) for k in own.model_fields_set})
+
+    def every_pool(self) -> list[PoolSettings]:
+        """The defaults, and the settings of each pool that has a table."""
+        return [self.defaults, *map(self.pool, self.pools)]
+
+    def overlap_fields(self) -> tuple[str, ...]:
+        """The fields of an event that any pool's `overlap` names."""
+        return tuple(dict.fromkeys(name for pool in self.every_pool() for name in pool.overlap))
 
     def with_strategy(self, name: str, **options: Any) -> Self:
         """The same config with this strategy in every pool.

@@ -5,6 +5,7 @@ from typing import Any
 import msgspec
 
 from streammatch.config.models import Config
+from streammatch.domain.terms import MAX_LISTED, MAX_PLAYERS, MAX_REGIONS
 from streammatch.events import MAX_AVOIDED, MAX_NAME_LENGTH, Decision
 
 Schema = dict[str, Any]
@@ -26,7 +27,23 @@ def _event() -> Schema:
         "properties": {"lat": lat, "lon": lon},
         "required": ["lat", "lon"],
     }
+    names = {"anyOf": [name, {"type": "array", "items": name, "maxItems": MAX_LISTED}]}
     vector = {"type": "array", "items": {"type": "number"}}
+    player = {
+        "location": {"anyOf": [{"type": ["number", "string", "null"]}, vector, position]},
+        "lat": lat,
+        "lon": lon,
+        "owner": name,
+        "avoid": {"type": ["array", "null"], "items": name, "maxItems": MAX_AVOIDED},
+        "max_distance": {"type": ["number", "null"], "minimum": 0},
+        "roles": {**names, "description": "In a pool with roles; none means any"},
+        "latencies": {
+            "type": ["object", "null"],
+            "additionalProperties": {"type": "number", "minimum": 0},
+            "maxProperties": MAX_REGIONS,
+            "description": "By region, in a pool with regions; none means any",
+        },
+    }
     return {
         "title": "Event",
         "type": "object",
@@ -36,15 +53,22 @@ def _event() -> Schema:
             "time": time,
             "pool": {**name, "default": "default"},
             "side": name,
-            "location": {"anyOf": [{"type": ["number", "string", "null"]}, vector, position]},
-            "lat": lat,
-            "lon": lon,
             "since": time,
             "ttl": {"type": ["number", "null"], "exclusiveMinimum": 0},
             "data": {"description": "Any JSON, handed back untouched"},
-            "owner": name,
-            "avoid": {"type": ["array", "null"], "items": name, "maxItems": MAX_AVOIDED},
-            "max_distance": {"type": ["number", "null"], "minimum": 0},
+            **player,
+            "members": {
+                "type": ["array", "null"],
+                "items": {"type": "object", "properties": player},
+                "minItems": 1,
+                "maxItems": MAX_PLAYERS,
+                "description": "A party, in a team pool",
+            },
+            "overlap": {
+                "type": ["object", "null"],
+                "additionalProperties": names,
+                "description": "The lists that `overlap` names; each may also be its own field",
+            },
         },
         "anyOf": [
             {"required": ["id"]},
@@ -65,6 +89,7 @@ def _config() -> Schema:
         ("PoolSettings", "strategy", "string"),
         ("PoolSettings", "delay", "string"),
         ("PoolSettings", "metric", "string"),
+        ("PoolSettings", "overlap", "string"),
         ("Kafka", "bootstrap", "string"),
         ("Kafka", "input", "string"),
         ("Kafka", "tls", "boolean"),

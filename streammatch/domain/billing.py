@@ -1,5 +1,6 @@
 """The bill. A match costs its weighted distance and the delay of each member's wait. A request
-that leaves without a match costs the delay of its wait and the pool's `unmatched_cost`.
+that leaves without a match costs the delay of its wait and the pool's `unmatched_cost`, for each
+of its players. A match of teams has a bill of its own, in `team_billing`.
 """
 
 from mypy_extensions import mypyc_attr
@@ -35,22 +36,18 @@ class Billing:
         return self._metric.weight * self._metric.distance(a.point, b.point)
 
     def match(self, members: list[Request], now: float) -> Bill:
-        """Among k members, the distance is that of all their pairs, over k - 1."""
-        distance = 0.0
-        for later in range(1, len(members)):
-            for earlier in range(later):
-                distance += self.distance(members[earlier], members[later])
-        cost = distance = distance / (len(members) - 1)
+        """Of a pair."""
+        cost = distance = self.distance(members[0], members[1])
         for member in members:
             cost += self._delay.cost(now - member.since)
         return Bill([now - member.since for member in members], distance, cost)
 
     def leaving(self, wait: float) -> float:
-        """The cost of expiring, being cancelled or being left over, after this wait."""
+        """One player's cost of expiring, being cancelled or being left over, after this wait."""
         return self._delay.cost(wait) + self._unmatched_cost
 
     def still_to_pay(self, request: Request, now: float) -> float:
-        """What the request costs from `now` on if it finds no partner: infinite, without a ttl."""
+        """What each player costs from `now` on if no match comes: infinite, without a ttl."""
         if request.due == NEVER:
             return NEVER
         return self.leaving(request.due - request.since) - self._delay.cost(now - request.since)

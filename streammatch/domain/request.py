@@ -1,29 +1,33 @@
 """A request while it waits."""
 
-from typing import Any, Final
+from typing import Any
 
 from streammatch.costs.metrics import Point
+from streammatch.domain.overlap import NO_CHOICES, Choices
+from streammatch.domain.party import NO_PARTY, NOBODY, Party
 from streammatch.timers import NEVER, Timer
-
-NOBODY: Final[frozenset[str]] = frozenset()
 
 
 class Request(Timer):
     """A waiting request. It expires at `due`; `order` counts its pool's arrivals.
 
+    In a team pool it brings `size` players, who are in `party`.
     `slot` is the strategy's to use. All else is read-only.
     """
 
     __slots__ = (
         "avoid",
+        "choices",
         "data",
         "entered",
         "id",
         "max_distance",
         "owner",
+        "party",
         "point",
         "side",
         "since",
+        "size",
         "slot",
         "stamp",
         "ttl",
@@ -41,6 +45,9 @@ class Request(Timer):
         self.owner: str | None = None
         self.avoid: frozenset[str] = NOBODY
         self.max_distance: float = NEVER
+        self.choices: Choices = NO_CHOICES
+        self.party: Party = NO_PARTY
+        self.size = 1
         self.stamp: float | None = None  # by which a redelivery is known: its event's time
         self.ttl: float | None = None  # its own, if it brought one
         self.data: Any = None
@@ -51,11 +58,13 @@ class Request(Timer):
         twin = Request(self.id, self.order, self.side, self.point, self.since, self.entered)
         twin.stamp, twin.data = self.stamp, self.data
         twin.take_terms(self)
+        if self.party.players:
+            twin.party, twin.size = self.party.copy(), self.size
         return twin
 
     def take_terms(self, other: "Request") -> None:
         """Expire when the other does, and be under the same rules."""
-        self.due, self.ttl = other.due, other.ttl
+        self.due, self.ttl, self.choices = other.due, other.ttl, other.choices
         self.owner, self.avoid, self.max_distance = other.owner, other.avoid, other.max_distance
 
     def is_senior_to(self, other: "Request") -> bool:

@@ -13,6 +13,8 @@ from streammatch.tables.numbers import NumberReader
 from streammatch.tables.text import TextFile
 
 _TIME_OF_DAY = re.compile(r"\d\d?(?::\d\d|\s?[ap]\.?m)", re.I)
+_REGION_AND_LATENCY = re.compile(r"([^:=]*[^:=\s])\s*[:=]\s*([^:=\s]+)")
+_MOST_BRACKETS = 800  # of a party: fewer than could exhaust the stack
 _MIDNIGHT = re.compile(r"[T ](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? AM)$")
 
 
@@ -66,16 +68,31 @@ def location(cells: list[str], metric_kind: str, numbers: NumberReader) -> objec
     return clean_name(cell)
 
 
-def owners(cell: str) -> object:
+def names(cell: str) -> object:
     """A JSON list, or names parted by semicolons, bars or commas."""
     if cell.startswith("[") and isinstance(listed := _json(cell), list):
         return listed
     if cell.startswith("[") and cell.endswith("]"):  # as Python prints a list
         names = [name.strip().strip("'") for name in cell[1:-1].split(",")]
     else:
-        mark = next((mark for mark in ";|" if mark in cell), ",")
-        names = [name.strip() for name in cell.split(mark)]
+        names = [name.strip() for name in _parts(cell)]
     return [clean_name(name) for name in names if name]
+
+
+def members(cell: str) -> object:
+    if cell.count("[") + cell.count("{") > _MOST_BRACKETS or (listed := _json(cell)) is None:
+        raise ValueError(f'{quote(cell)} is not a JSON list such as [{{"location": 1500}}]')
+    return listed
+
+
+def latencies(cell: str, numbers: NumberReader) -> object:
+    """A JSON object, or such as "eu:20;us:110"."""
+    if cell.count("[") + cell.count("{") == 1 and isinstance(given := _json(cell), dict):
+        return given
+    parts = [_REGION_AND_LATENCY.fullmatch(part.strip()) for part in _parts(cell)]
+    if not all(parts):
+        raise ValueError(f"{quote(cell)} is not a list such as eu:20;us:110")
+    return {clean_name(part[1]): numbers.parse(part[2]) for part in parts if part}
 
 
 def data(names: list[str], cells: list[str]) -> object:
@@ -91,6 +108,11 @@ def data(names: list[str], cells: list[str]) -> object:
 def shown_id(id: object) -> str | None:
     """The id to name in a rejection, if it is fit to be shown."""
     return id if isinstance(id, str) and len(id) <= MAX_NAME_LENGTH else None
+
+
+def _parts(cell: str) -> list[str]:
+    mark = next((mark for mark in ";|" if mark in cell), ",")
+    return [part for part in cell.split(mark) if part.strip()]
 
 
 def _coordinates(cell: str) -> list[str]:

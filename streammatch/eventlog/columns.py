@@ -14,9 +14,10 @@ from streammatch.tables.text import GARBLED, TextFile, is_garbled
 
 # In the order in which they are read: the type and the pool decide what later cells mean.
 FIELDS = (
-    *("id", "type", "time", "pool", "side", "location", "lat", "lon"),
-    *("since", "ttl", "owner", "avoid", "max_distance", "data"),
+    *("id", "party", "type", "time", "pool", "side", "members", "location", "lat", "lon"),
+    *("since", "ttl", "owner", "avoid", "max_distance", "data", "roles", "latencies"),
 )
+TEAM_FIELDS = ("party", "members", "roles", "latencies")
 _OTHER_NAMES = {
     "time": ("timestamp", "datetime", "date"),
     "lat": ("latitude",),
@@ -37,6 +38,7 @@ class Binding:
     named: set[str] = field(default_factory=set)
     constants: dict[str, Any] = field(default_factory=dict)
     id_suffix: str = ""
+    lists: dict[str, int] = field(default_factory=dict)  # the column of each `overlap` field
 
     @cached_property
     def cancels(self) -> bool:
@@ -53,7 +55,7 @@ class Binding:
 def find_header(rows: Iterable[Row], mappings: Sequence[EventMapping]) -> Row | None:
     """The first row that is best for known names and for width: titles are passed over."""
     known = {heading_key(name) for mapping in mappings for name in _named_columns(mapping)}
-    known |= {heading_key(name) for name in FIELDS}
+    known |= {heading_key(name) for name in FIELDS if name not in TEAM_FIELDS}
     known |= {name for names in _OTHER_NAMES.values() for name in names}
     first = list(islice(rows, MAX_TITLE_ROWS))
     widths = {line: sum(map(bool, cells)) for line, cells in first}
@@ -78,13 +80,18 @@ class Header:
         for column, name in enumerate(names):
             self._columns.setdefault(heading_key(name), []).append(column)
 
-    def bind(self, mappings: Sequence[EventMapping]) -> list[Binding]:
+    def bind(
+        self, mappings: Sequence[EventMapping], has_teams: bool, overlap: Sequence[str]
+    ) -> list[Binding]:
+        """Columns are taken for teams and for `overlap` only if some pool reads those fields."""
+        unread = () if has_teams else TEAM_FIELDS
         if mappings:
-            bindings = [self._bind(mapping, mapped=True) for mapping in mappings]
+            bindings = [self._bind(mapping, True, unread, overlap) for mapping in mappings]
             _tell_ids_apart(bindings)
             return bindings
-        binding = self._bind(EventMapping(), mapped=False)
+        binding = self._bind(EventMapping(), False, unread, overlap)
         used = {column for columns in binding.columns.values() for column in columns}
+        used.update(binding.lists.values())
         if ignored := [name for at, name in enumerate(self.names) if name and at not in used]:
             self._file.note(f"ignored the columns {_listed(ignored)}")
         return [binding]
@@ -96,7 +103,9 @@ class Header:
     def describe(self, columns: tuple[int, ...]) -> str:
         return "column " + " and ".join(quote(self.names[column]) for column in columns)
 
-    def _bind(self, mapping: EventMapping, mapped: bool) -> Binding:
+    def _bind(
+        self, mapping: EventMapping, mapped: bool, unread: Sequence[str], overlap: Sequence[str]
+    ) -> Binding:
         binding = Binding(constants=dict(mapping.set))
         for name in FIELDS:
             if (given := getattr(mapping, name)) is not None:
@@ -106,7 +115,7 @@ class Header:
         data_keys = [self.names[column] for column in binding.columns.get("data", ())]
         if len(data_keys) > 1 and any(map(is_garbled, data_keys)):
             raise self._file.error(GARBLED, self.line)
-        settled = binding.named | binding.constants.keys()
+        settled = binding.named | binding.constants.keys() | set(unread)
         if settled.intersection(_LOCATION_FIELDS):
             settled.update(_LOCATION_FIELDS)
         if mapped:
@@ -127,6 +136,10 @@ class Header:
         binding.columns = {
             name: binding.columns[name] for name in FIELDS if name in binding.columns
         }
+        for name in overlap:
+            given = mapping.overlap.get(name)
+            if columns := self._all(name) if given is None else (self._require(given, name),):
+                binding.lists[name] = columns[0]
         return binding
 
     def _by_name(self, name: str) -> tuple[int, ...]:
@@ -178,6 +191,7 @@ def _tell_ids_apart(bindings: list[Binding]) -> None:
 
 def _named_columns(mapping: EventMapping) -> list[str]:
     given = [getattr(mapping, name) or () for name in FIELDS]
+    given += mapping.overlap.values()
     return [name for each in given for name in ((each,) if isinstance(each, str) else each)]
 
 

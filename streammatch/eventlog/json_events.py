@@ -64,7 +64,15 @@ def is_recording(file: TextFile, blocks: Blocks) -> bool:
 class JsonEvents:
     """A log whose objects are events as they stand."""
 
-    def __init__(self, file: TextFile, blocks: Blocks, settings: LogSettings, recorded: bool):
+    def __init__(
+        self,
+        file: TextFile,
+        blocks: Blocks,
+        settings: LogSettings,
+        recorded: bool = False,
+        overlap: tuple[str, ...] = (),
+    ) -> None:
+        self._overlap = overlap
         self._source = blocks
         self.recorded = recorded
         self._times = TimeReader(file, settings, self._written_dates)
@@ -90,7 +98,7 @@ class JsonEvents:
     def batches(self) -> Iterator[EventBatch]:
         for index, block in enumerate(self._blocks()):
             if index not in self._irregular:
-                events = decode_lines(block.text, self.recorded)
+                events = decode_lines(block.text, self.recorded, self._overlap)
                 if {type(None), EventError}.isdisjoint(map(type, events)):
                     yield EventBatch(cast("list[Event | EventError]", events), block.lines)
                     continue
@@ -110,7 +118,7 @@ class JsonEvents:
 
     def _event(self, line: int, text: bytes) -> Event | EventError:
         try:
-            event = decode_or_error(self._with_seconds(line, text), self.recorded)
+            event = decode_or_error(self._with_seconds(line, text), self.recorded, self._overlap)
         except EventError as error:
             event = error.with_traceback(None)
         except ValueError as error:

@@ -25,6 +25,7 @@ class _Rejection(NamedTuple):
     cause: str
     message: str
     request: str | None
+    time: float | None
 
 
 # Time, line and event. A plain tuple, as millions are pickled and a named one takes far longer.
@@ -53,8 +54,8 @@ class SortedEvents:
     def batches(self) -> Iterator[EventBatch]:
         entries = iter(heapq.merge(*map(self._read_run, self._spilled), self._run, key=_time))
         while page := list(islice(entries, _BATCH_EVENTS)):
-            events = [
-                EventError(*item) if isinstance(item, _Rejection) else item for _, _, item in page
+            events: list[Event | EventError] = [
+                RowError(*item) if isinstance(item, _Rejection) else item for _, _, item in page
             ]
             yield EventBatch(events, [line for _, line, _ in page])
 
@@ -70,7 +71,9 @@ class SortedEvents:
                 if isinstance(event, _TIMED) and event.time is not None:
                     time = event.time
                 if isinstance(event, EventError):
-                    rejection = _Rejection(event.cause, event.message, event.request)
+                    rejection = _Rejection(
+                        event.cause, event.message, event.request, getattr(event, "time", None)
+                    )
                     self._run.append((time, line, rejection))
                 else:
                     self._run.append((time, line, event))

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 from streammatch.eventlog.content import Content, EventBatch
 from streammatch.eventlog.json_events import JsonEvents, is_recording
 from streammatch.eventlog.json_text import json_blocks
+from streammatch.eventlog.party_rows import with_parties_joined
 from streammatch.tables.text import HEAD_BYTES, TextFile
 
 if TYPE_CHECKING:
@@ -66,6 +67,11 @@ class Log:
 
     def batches(self) -> Iterator[EventBatch]:
         """Yield every event with its time set, in stable time order; a bad row is an EventError."""
+        if getattr(self._content, "has_party_rows", False):
+            return with_parties_joined(self._in_time_order())
+        return self._in_time_order()
+
+    def _in_time_order(self) -> Iterator[EventBatch]:
         if self._content is None:
             return iter(())
         if self._in_order:
@@ -91,7 +97,7 @@ def _choose_content(file: TextFile, config: Config) -> Content | None:
     if blocks is not None and is_recording(file, blocks):
         return JsonEvents(file, blocks, type(settings)(), recorded=True)
     if blocks is not None and not settings.events:
-        return JsonEvents(file, blocks, settings, recorded=False)
+        return JsonEvents(file, blocks, settings, overlap=config.overlap_fields())
 
     from streammatch.eventlog.row_events import RowEvents
     from streammatch.eventlog.rows import ObjectRows, TableRows
@@ -101,7 +107,7 @@ def _choose_content(file: TextFile, config: Config) -> Content | None:
     objects = ObjectRows(file, blocks)
     if objects.are_plain_events(settings.events):
         file.note("these are plain events, so [[log.events]] does not apply")
-        return JsonEvents(file, blocks, settings, recorded=False)
+        return JsonEvents(file, blocks, settings, overlap=config.overlap_fields())
     return RowEvents(file, objects, config)
 
 

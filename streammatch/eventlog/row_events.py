@@ -6,10 +6,13 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import msgspec
+
 from streammatch.errors import EventError
 from streammatch.eventlog import cells as convert
 from streammatch.eventlog.columns import FIELDS, Binding, Cells
 from streammatch.eventlog.content import EventBatch, RowError, Stretch
+from streammatch.eventlog.party_rows import MEMBER
 from streammatch.eventlog.rows import ObjectRows, TableRows
 from streammatch.eventlog.time_reader import TimeReader, check_unit
 from streammatch.events import DEFAULT_POOL, MAX_EVENT_BYTES, Event, event_from_mapping
@@ -30,6 +33,7 @@ _CAUSES = {
 }
 # Where the config names a column for one of these, a blank cell is a fault and not a default.
 _NEVER_BLANK = ("id", "pool", "side", "location", "lat", "lon")
+_OF_TEAM_POOLS = ("members", "roles", "latencies")
 
 
 class RowEvents:
@@ -41,7 +45,9 @@ class RowEvents:
         self._time_unit = config.log.time_unit
         self._pools = {name: config.pool(name) for name in config.pools}
         self._defaults = config.defaults
-        self._bindings = rows.header.bind(config.log.events)
+        has_teams = any(pool.teams for pool in config.every_pool())
+        self._bindings = rows.header.bind(config.log.events, has_teams, config.overlap_fields())
+        self.has_party_rows = any("party" in binding.columns for binding in self._bindings)
         self._numbers = NumberReader(file, rows.delimiter, rows.decimal, self._numeric_cells)
         self._times = TimeReader(file, config.log, self._written_dates)
 
@@ -74,6 +80,7 @@ class RowEvents:
         lines: list[int] = []
         held = 0
         used = self._columns_of(FIELDS)
+        used.update(column for binding in self._bindings for column in binding.lists.values())
         for number, (line, row) in enumerate(self._rows.select(used), 1):
             if isinstance(row, EventError):
                 events.append(row)
@@ -104,6 +111,8 @@ class RowEvents:
                     raise EventError("too_large", f"over {MAX_EVENT_BYTES} characters")
                 if is_garbled(text):
                     raise EventError("bad_encoding", GARBLED)
+                if text and name in _OF_TEAM_POOLS and not self._pool(fields).teams:
+                    continue
                 if text:
                     fields[name] = self._value(binding, name, cells, fields, line)
                 elif name == "time" or self._needs(binding, name, fields):
@@ -113,15 +122,32 @@ class RowEvents:
                 raise self._file.error(f"{error} in [log]", line) from None
             cause = error.cause if isinstance(error, EventError) else _CAUSES.get(name, "bad_field")
             column = self._rows.header.describe(binding.columns[name])
-            request = convert.shown_id(fields.get("id"))
+            request = convert.shown_id(fields.get("party") or fields.get("id"))
             return RowError(cause, f"{column}: {error}", request, fields.get("time"))
         try:
-            return event_from_mapping(fields)
+            return self._finished(fields, binding, row)
         except EventError as error:
-            return RowError(error.cause, error.message, error.request, fields["time"])
+            request = error.request or convert.shown_id(fields.get("id"))
+            return RowError(error.cause, error.message, request, fields["time"])
+
+    def _finished(self, fields: dict[str, Any], binding: Binding, row: Cells) -> Event:
+        is_member = "party" in fields and bool(self._pool(fields).teams)
+        if is_member:
+            fields["id"] = fields["party"]
+        for name, column in binding.lists.items():
+            if is_garbled(row[column]):
+                raise EventError("bad_encoding", f"{name}: {GARBLED}")
+            if row[column]:
+                fields.setdefault("overlap", {})[name] = convert.names(row[column])
+        event = event_from_mapping(fields)
+        if is_member and event.type == "request" and event.members is None:
+            return msgspec.structs.replace(event, type=MEMBER)
+        return event
 
     @staticmethod
     def _needs(binding: Binding, name: str, fields: dict[str, Any]) -> bool:
+        if "members" in fields and name in ("location", "lat", "lon"):
+            return False
         return name in binding.named and name in _NEVER_BLANK and fields.get("type") != "cancel"
 
     def _value(
@@ -142,8 +168,12 @@ class RowEvents:
                 return convert.location(cells, self._pool(fields).metric.kind, self._numbers)
             case "lat" | "lon" | "ttl" | "max_distance":
                 return self._numbers.parse(cell)
-            case "avoid":
-                return convert.owners(cell)
+            case "avoid" | "roles":
+                return convert.names(cell)
+            case "members":
+                return convert.members(cell)
+            case "latencies":
+                return convert.latencies(cell, self._numbers)
             case "data":
                 names = [self._rows.header.names[column] for column in binding.columns[name]]
                 return convert.data(names, cells)

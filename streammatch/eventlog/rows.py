@@ -8,7 +8,7 @@ import msgspec
 
 from streammatch.config.log import EventMapping, LogSettings
 from streammatch.errors import EventError
-from streammatch.eventlog.columns import FIELDS, Cells, Header, find_header
+from streammatch.eventlog.columns import FIELDS, TEAM_FIELDS, Cells, Header, find_header
 from streammatch.eventlog.json_text import BAD_JSON, Blocks, filled_lines
 from streammatch.events import MAX_EVENT_BYTES, MAX_NESTING
 from streammatch.tables.delimited import BROKEN_QUOTE, MAX_COLUMNS, DelimitedText, filled_width
@@ -74,7 +74,7 @@ class ObjectRows:
     def select(self, columns: Collection[int]) -> Iterator[tuple[int, Cells | EventError]]:
         """Yield each object with its line, as a cell for each of `columns`."""
         keys = {column: self.header.names[column] for column in columns}
-        unseen = set(FIELDS) - {"type", *self.header.names}
+        unseen = set(FIELDS) - {"type", *TEAM_FIELDS, *self.header.names}
         for line, fields in self._objects():
             if isinstance(fields, EventError):
                 yield line, fields

@@ -4,6 +4,7 @@ from streammatch.events.checks import (
     MAX_AVOIDED,
     MAX_NAME_LENGTH,
     MAX_SECONDS,
+    checked_name,
     event_from_mapping,
     finite_number,
 )
@@ -16,7 +17,7 @@ from streammatch.events.codec import (
     encode_json,
     encode_lines,
 )
-from streammatch.events.data import MAX_NESTING, keep_data, plain_data
+from streammatch.events.data import MAX_NESTING, keep_data, plain_data, read_field, storable
 from streammatch.events.types import DEFAULT_POOL, Decision, Event
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "MAX_SECONDS",
     "Decision",
     "Event",
+    "checked_name",
     "decode_event",
     "decode_lines",
     "decode_or_error",
@@ -38,4 +40,6 @@ __all__ = [
     "finite_number",
     "keep_data",
     "plain_data",
+    "read_field",
+    "storable",
 ]

@@ -14,7 +14,7 @@ from msgspec import Meta
 
 from streammatch.errors import EventError, quote
 from streammatch.events.timestamps import parse_time
-from streammatch.events.types import DEFAULT_POOL, Event
+from streammatch.events.types import DEFAULT_POOL, OPTIONAL_FIELDS, Event
 
 MAX_NAME_LENGTH: Final = 1024
 MAX_AVOIDED: Final = 10_000
@@ -42,10 +42,12 @@ class CheckedEvent(Event, frozen=True, gc=False, omit_defaults=True):
     lon: None = None
 
 
-def event_from_mapping(fields: Mapping[str, Any], recorded: bool = False) -> Event:
-    """Normalise and check an event's fields, or raise `EventError`. Unknown keys are ignored.
+def event_from_mapping(
+    fields: Mapping[str, Any], recorded: bool = False, overlap: tuple[str, ...] = ()
+) -> Event:
+    """Normalise and check an event's fields, or raise `EventError`.
 
-    `recorded` allows a recording's own types.
+    `recorded` allows a recording's own types. Unknown keys are ignored, but for those of `overlap`.
     """
     plain: dict[str, Any] = {}
     try:
@@ -56,6 +58,8 @@ def event_from_mapping(fields: Mapping[str, Any], recorded: bool = False) -> Eve
             position = {"lat": fields.get("lat"), "lon": fields.get("lon")}
             if position["lat"] is not None or position["lon"] is not None:
                 plain["location"] = position
+        if lists := {name: fields[name] for name in overlap if fields.get(name) is not None}:
+            plain["overlap"] = lists
         trusted = _take_trusted(plain) if recorded else None
         try:
             values = msgspec.structs.astuple(msgspec.convert(plain, CheckedEvent))
@@ -85,6 +89,14 @@ def readable_id(value: object) -> str | None:
     except EventError:
         return None
     return id if isinstance(id, str) and _passes("id", id) else None
+
+
+def checked_name(field: str, value: object) -> str:
+    """Return `value` as a name, such as an id is, or raise an `EventError` that names `field`."""
+    name = _name(field, value)
+    if not isinstance(name, str) or not 0 < len(name) <= MAX_NAME_LENGTH:
+        raise _bad_name(field, name)
+    return name
 
 
 def finite_number(field: str, value: object, cause: str = "bad_field") -> float:
@@ -145,6 +157,7 @@ _NORMALISERS: Final[dict[str, Callable[[str, Any], object]]] = {
     "owner": _name,
     "avoid": _owners,
     "max_distance": finite_number,
+    **dict.fromkeys(OPTIONAL_FIELDS, _as_given),
 }
 
 

@@ -6,6 +6,7 @@ normalises it or says exactly what is wrong. Whatever the bytes, only `EventErro
 
 import json
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, Final
 
 import msgspec
@@ -14,17 +15,20 @@ from msgspec import Raw
 from streammatch.errors import EventError, quote
 from streammatch.events.checks import CheckedEvent, event_from_mapping, readable_id
 from streammatch.events.data import check_nesting, too_deep
-from streammatch.events.types import Event
+from streammatch.events.types import OPTIONAL_FIELDS, Event
 
 MAX_EVENT_BYTES: Final = 256 * 1024  # two requests' data must fit one Kafka record
 
-_BAD_JSON: Final = (ValueError, RecursionError)
+Fields = tuple[str, ...]
 
+_BYTE_ORDER_MARK: Final = b"\xef\xbb\xbf"
+_BAD_JSON: Final = (ValueError, RecursionError)
+_KEPT_AS_TEXT: Final = ("data", *OPTIONAL_FIELDS)
 
 _CHECKED: Final = [
     field
     for field in msgspec.structs.fields(CheckedEvent)
-    if field.name not in ("location", "data")
+    if field.name not in ("location", *_KEPT_AS_TEXT)
 ]
 # The checks' own fields, with a location that is not nested, and data kept digit for digit. Not a
 # subclass of them, since each level of classes slows every read of a field.
@@ -33,17 +37,16 @@ _Plain: Any = msgspec.defstruct(
     [
         *((field.name, field.type, field.default) for field in _CHECKED),
         ("location", int | float | str | list[float] | dict[str, float] | None, None),
-        ("data", Raw, None),
+        *((name, Raw, None) for name in _KEPT_AS_TEXT),
     ],
     bases=(Event,),
     module=__name__,
 )
 
 
-class _Stored(Event, frozen=True, gc=False, omit_defaults=True):
-    data: Raw = None  # type: ignore[assignment]
-
-
+_Stored: Any = msgspec.defstruct(
+    "_Stored", [(name, Raw, None) for name in _KEPT_AS_TEXT], bases=(Event,), module=__name__
+)
 _Unread = msgspec.defstruct("_Unread", [(name, Raw, None) for name in Event.__struct_fields__])
 
 _decode_unread: Final = msgspec.json.Decoder(_Unread).decode
@@ -56,8 +59,13 @@ encode_lines: Final = _encoder.encode_lines
 decode_plain: Final[Callable[[bytes], Event]] = msgspec.json.Decoder(_Plain).decode
 
 
-def decode_event(text: bytes | None, recorded: bool = False) -> Event:
-    """Read one JSON event, or raise `EventError`. `recorded` allows a recording's own types."""
+def decode_event(text: bytes | None, recorded: bool = False, overlap: Fields = ()) -> Event:
+    """Read one JSON event, or raise `EventError`.
+
+    `recorded` allows a recording's own types. `overlap` names further fields to keep.
+    """
+    if text and overlap:
+        return with_overlap(decode_event(text, recorded), text, overlap)
     if text and len(text) <= MAX_EVENT_BYTES:
         try:
             return decode_plain(text)
@@ -78,24 +86,46 @@ def decode_slowly(text: bytes | None, recorded: bool = False) -> Event:
         raise EventError.of(error) from None
 
 
-def decode_or_error(text: bytes | None, recorded: bool = False) -> Event | EventError:
+def with_overlap(event: Event, text: bytes, overlap: Fields) -> Event:
+    """The event that was decoded from `text`, with these fields of it as its `overlap`."""
+    try:
+        found = msgspec.structs.astuple(_decoder_of(overlap)(text.removeprefix(_BYTE_ORDER_MARK)))
+    except RecursionError:
+        raise too_deep() from None
+    lists = {name: raw for name, raw in zip(overlap, found, strict=True) if raw is not None}
+    return msgspec.structs.replace(event, overlap=Raw(encode_json(lists))) if lists else event
+
+
+@lru_cache(maxsize=16)
+def _decoder_of(fields: Fields) -> Callable[[bytes], Any]:
+    names = {f"field_{number}": name for number, name in enumerate(fields)}
+    lists = msgspec.defstruct("_Lists", [(name, Raw, None) for name in names], rename=names)
+    return msgspec.json.Decoder(lists).decode
+
+
+def decode_or_error(
+    text: bytes | None, recorded: bool = False, overlap: Fields = ()
+) -> Event | EventError:
     """Like `decode_event`, but hands the error back."""
     try:
-        return decode_event(text, recorded)
+        return decode_event(text, recorded, overlap)
     except EventError as error:
         # A kept error must not keep its frames alive.
         return EventError(error.cause, error.message, error.request)
 
 
-def decode_lines(text: bytes, recorded: bool = False) -> list[Event | EventError | None]:
+def decode_lines(
+    text: bytes, recorded: bool = False, overlap: Fields = ()
+) -> list[Event | EventError | None]:
     """Read JSON Lines: one result for each line, None where the line is blank."""
     lines = text.splitlines()
+    is_small = len(text) <= MAX_EVENT_BYTES or max(map(len, lines)) <= MAX_EVENT_BYTES
     try:
-        if len(text) <= MAX_EVENT_BYTES or max(map(len, lines)) <= MAX_EVENT_BYTES:
+        if is_small and not overlap:
             return list(map(decode_plain, lines))
     except _BAD_JSON:
         pass
-    return [decode_or_error(line, recorded) if line.strip() else None for line in lines]
+    return [decode_or_error(line, recorded, overlap) if line.strip() else None for line in lines]
 
 
 def decode_stored(text: bytes) -> list[Event]:
@@ -104,13 +134,13 @@ def decode_stored(text: bytes) -> list[Event]:
 
 
 def _read_fields(text: bytes) -> dict[str, Any]:
-    text = text.removeprefix(b"\xef\xbb\xbf")
+    text = text.removeprefix(_BYTE_ORDER_MARK)
     try:
         fields = msgspec.structs.asdict(_decode_unread(text))
         for name in ("location", "lat", "lon"):
             check_nesting(bytes(fields[name] or b""))
         return {
-            name: raw if name == "data" else msgspec.json.decode(raw)
+            name: raw if name in _KEPT_AS_TEXT else msgspec.json.decode(raw)
             for name, raw in fields.items()
             if raw is not None
         }

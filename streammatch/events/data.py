@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Raw
 
 from streammatch.errors import EventError
+from streammatch.events.types import OPTIONAL_FIELDS, Event
 
 MAX_NESTING: Final = 64
 _STRING_OR_BRACKET: Final = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"|[\[\]{}]')
@@ -24,6 +25,29 @@ def keep_data(data: Any) -> Any:
     check_nesting(text)
     # Inside valid JSON a line break can only be white space, and it would split a JSON line.
     return Raw(text.replace(b"\n", b" ").replace(b"\r", b" "))
+
+
+def storable(event: Event) -> Event:
+    """The event with its optional fields made safe in the same way, or dropped if they cannot be.
+
+    A pool that reads such a field rejects the event, and any other pool must not.
+    """
+    changes = {}
+    for name in OPTIONAL_FIELDS:
+        if isinstance(value := getattr(event, name), Raw):
+            try:
+                changes[name] = keep_data(value)
+            except EventError:
+                changes[name] = None
+    return msgspec.structs.replace(event, **changes) if changes else event
+
+
+def read_field(name: str, value: Any) -> Any:
+    """An optional field as Python objects; refused if `storable` would drop it."""
+    try:
+        return plain_data(keep_data(value))
+    except EventError as error:
+        raise EventError(error.cause, error.message.replace("data", name, 1)) from None
 
 
 def plain_data(data: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any, Final, Literal
 from msgspec import Struct
 
 DEFAULT_POOL: Final = "default"
+OPTIONAL_FIELDS: Final = ("members", "roles", "latencies", "overlap")
 
 
 class Event(Struct, frozen=True, gc=False, omit_defaults=True):
@@ -24,13 +25,18 @@ class Event(Struct, frozen=True, gc=False, omit_defaults=True):
     max_distance: float | None = None
     lat: float | None = None  # a way to give `location`; checking an event moves them there
     lon: float | None = None
+    # Only a pool whose config asks for them reads these, and checks them.
+    members: Any = None
+    roles: Any = None
+    latencies: Any = None
+    overlap: Any = None  # the lists that `overlap` names, by field; decoding moves them here
 
 
 class Decision(Struct, frozen=True, gc=False, omit_defaults=True):
     """How requests ended, or why an event was not admitted.
 
-    `waits`, `sides` and `data` run parallel to `requests`. `distance` is weighted, so that `cost`
-    is `distance` plus the delay cost of each wait.
+    `waits`, `sides`, `data`, `players` and `roles` run parallel to `requests`. `distance` is
+    weighted, so that a pair's `cost` is `distance` plus the delay cost of each wait.
     """
 
     type: Literal["match", "expired", "cancelled", "unmatched", "rejected"]
@@ -50,3 +56,11 @@ class Decision(Struct, frozen=True, gc=False, omit_defaults=True):
     topic: str | None = None
     partition: int | None = None
     offset: int | None = None
+    teams: list[list[str]] | None = None
+    players: list[int] | None = None
+    imbalance: float | None = None
+    spread: float | None = None
+    gap: float | None = None
+    roles: list[list[str]] | None = None
+    region: str | None = None
+    chosen: dict[str, str] | None = None

@@ -15,7 +15,7 @@ from aiokafka import TopicPartition
 from streammatch.config.kafka import Kafka
 from streammatch.errors import BrokerError
 from streammatch.eventlog.json_events import RECORDING_FORMAT
-from streammatch.events import Event, decode_stored, encode_json, keep_data
+from streammatch.events import Event, decode_stored, encode_json, keep_data, storable
 from streammatch.kafka import connection
 from streammatch.kafka.formats import Assembler, Delta, Snapshot
 from streammatch.kafka.recovery import admitted_events
@@ -53,7 +53,8 @@ def log_events(delta: Delta) -> Iterator[Event]:
     """`time` becomes the moment of entry, and `since` the start of the wait if that is earlier."""
     for time, event in admitted_events(delta):
         since = None if event.since == time else event.since
-        yield msgspec.structs.replace(event, time=time, since=since, data=keep_data(event.data))
+        data = keep_data(event.data)
+        yield msgspec.structs.replace(storable(event), time=time, since=since, data=data)
 
 
 async def _copy_shard(kafka: Kafka, partition: TopicPartition, spool: IO[bytes]) -> None:

@@ -12,8 +12,9 @@ from streammatch.events import (
     Event,
     encode_json,
     encode_lines,
+    storable,
 )
-from streammatch.events.codec import decode_plain, decode_slowly
+from streammatch.events.codec import decode_plain, decode_slowly, with_overlap
 from streammatch.kafka.formats import Admitted, Assembler, Delta, ForwardedRecord, Offset, Parcel
 from streammatch.kafka.routing import home_of
 from streammatch.matcher.engine import NOT_WAITING, Engine, refusal
@@ -71,6 +72,7 @@ class Shard:
         self.offsets: dict[tuple[str, int], int] = {}
         self.work = Work()
         self._count = count
+        self._overlap = engine.specs.overlap
         self._lateness = lateness
         self._replacements = 0
         self._events: list[bytes] = []  # as JSON
@@ -139,6 +141,8 @@ class Shard:
                 forwarded = ForwardedRecord(record.offset, timestamp, value)
                 self._forward(home, topic, partition, forwarded)
                 return
+            if self._overlap:
+                event, stored = with_overlap(event, value, self._overlap), None
             if stored is None:
                 stored = _stored_form(event)
             engine.submit(event, engine.clock, sent_time(timestamp))
@@ -207,7 +211,7 @@ def _plain_event(value: bytes) -> Event | None:
 def _stored_form(event: Event) -> bytes:
     """Made before the event is admitted: one that cannot be stored must not be."""
     try:
-        return encode_json(event)
+        return encode_json(storable(event))
     except Exception as error:
         raise refusal(event, error) from None
 

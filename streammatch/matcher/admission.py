@@ -5,10 +5,13 @@ from typing import Any, Final, cast
 
 import msgspec
 
+from streammatch.costs.metrics import ORIGIN
 from streammatch.domain.request import Request
+from streammatch.domain.shape import Shape
 from streammatch.errors import EventError, quote
 from streammatch.events import MAX_SECONDS, Event, keep_data
 from streammatch.matcher.departures import Departures
+from streammatch.matcher.parties import Parties, choices_from
 from streammatch.matcher.roster import Roster
 from streammatch.matcher.spec import PoolSpec
 from streammatch.timers import NEVER
@@ -18,12 +21,17 @@ _DIMENSIONS_HOLD_AFTER_A_MATCH: Final = 60.0
 _LONGEST_TTL: Final[float] = MAX_SECONDS
 
 # An event's fields in order. Read by name from compiled code, they add a sixth to a request's cost.
-_Text = str | None
-_Number = float | None
-_Values = tuple[
-    _Text, str, _Number, str, _Text, Any, _Number, _Number, Any, _Text, Any, _Number, Any, Any
-]
-_values_of: Final = cast(Callable[[Event], _Values], msgspec.structs.astuple)
+_values_of: Final = cast(Callable[[Event], tuple[Any, ...]], msgspec.structs.astuple)
+_ID: Final[int] = Event.__struct_fields__.index("id")
+_TIME: Final[int] = Event.__struct_fields__.index("time")
+_SIDE: Final[int] = Event.__struct_fields__.index("side")
+_LOCATION: Final[int] = Event.__struct_fields__.index("location")
+_SINCE: Final[int] = Event.__struct_fields__.index("since")
+_TTL: Final[int] = Event.__struct_fields__.index("ttl")
+_DATA: Final[int] = Event.__struct_fields__.index("data")
+_OWNER: Final[int] = Event.__struct_fields__.index("owner")
+_AVOID: Final[int] = Event.__struct_fields__.index("avoid")
+_MAX_DISTANCE: Final[int] = Event.__struct_fields__.index("max_distance")
 
 
 def effective_ttl(ttl: float) -> float:
@@ -39,9 +47,13 @@ def wait_began(now: float, time: float, since: float | None) -> float:
 class Admission:
     """It changes nothing until `note`, so a refused event leaves no trace."""
 
-    def __init__(self, spec: PoolSpec, roster: Roster, departures: Departures) -> None:
+    def __init__(
+        self, spec: PoolSpec, shape: Shape, roster: Roster, departures: Departures
+    ) -> None:
         self.dimensions = 0  # of the pool's locations, where those are lists
         self.last_match: float = -NEVER
+        self.parties = None if shape.is_pair else Parties(shape, spec.metric, spec.terms)
+        self._overlap = spec.terms.overlap
         self._metric = spec.metric
         self._sides = list(spec.sides)
         self._ttl = spec.ttl
@@ -50,13 +62,16 @@ class Admission:
 
     def request_from(self, event: Event, order: int, now: float, sent: float = NEVER) -> Request:
         """`sent`, a record's timestamp, stands in for the event's own time if it has none."""
-        id, _, time, _, side, location, since, ttl, data, owner, avoid, max_distance, _, _ = (
-            _values_of(event)
-        )
+        values = _values_of(event)
+        id: str | None = values[_ID]
+        time: float | None = values[_TIME]
+        since: float | None = values[_SINCE]
+        ttl: float | None = values[_TTL]
+        avoid, max_distance, data = values[_AVOID], values[_MAX_DISTANCE], values[_DATA]
         if id is None:
             raise EventError("bad_field", "id is missing")
-        side_number = self._side(side) if self._sides else 0
-        point = self._metric.locate(location)
+        side_number = self._side(values[_SIDE]) if self._sides else 0
+        point = self._metric.locate(values[_LOCATION]) if self.parties is None else ORIGIN
         began = wait_began(now, sent if time is None else time, since)
         request = Request(id, order, side_number, point, began, now)
         if time is not None:
@@ -68,13 +83,17 @@ class Admission:
         else:
             request.ttl = effective_ttl(ttl)
             request.due = began + effective_ttl(ttl)
-        request.owner = owner
+        request.owner = values[_OWNER]
         if avoid:
             request.avoid = frozenset(avoid)
         if max_distance is not None:
             request.max_distance = max_distance
         if data is not None:
             request.data = keep_data(data)
+        if self._overlap:
+            request.choices = choices_from(event, self._overlap)
+        if self.parties is not None:
+            self.parties.read_into(request, event)
         return request
 
     def check(self, request: Request, now: float, may_be_redelivered: bool) -> None:

@@ -1,6 +1,7 @@
 """Read-only views of who waits. They are the JSON of the daemon's /status and /request."""
 
 import statistics
+from collections import Counter
 from typing import Any
 
 from streammatch.matcher.ledger import EXPIRED
@@ -29,6 +30,22 @@ def describe_pool(pool: Pool, now: float) -> dict[str, Any]:
         "sides": sides,
         "strategy": pool.supervisor.name(),
         "leader": pool.supervisor.strategy.leader(),
+        **({} if pool.shape.is_pair else _of_teams(pool)),
+    }
+
+
+def _of_teams(pool: Pool) -> dict[str, Any]:
+    """Who waits: requests by their size, and the players who could take each role."""
+    sizes = Counter(request.size for request in pool.waiting.values())
+    abilities = Counter(p.roles for r in pool.waiting.values() for p in r.party.players)
+    return {
+        "teams": list(pool.shape.teams),
+        "players": pool.roster.players,
+        "parties": {str(size): count for size, count in sorted(sizes.items())},
+        "roles": {
+            role: sum(count for roles, count in abilities.items() if roles >> bit & 1)
+            for bit, role in enumerate(pool.shape.roles)
+        },
     }
 
 
@@ -44,6 +61,7 @@ def describe_request(pool: Pool, id: str, now: float) -> dict[str, Any]:
         "id": id,
         "pool": pool.name,
         "side": pool.sides[request.side] if pool.sides else None,
+        "players": request.size,
         "waited": waited,
         "waiting_longer": ahead,
         "expires_in": None if request.due == NEVER else max(0.0, request.due - now),

@@ -2,8 +2,14 @@
 
 from typing import Final, Literal
 
+import msgspec
+
 from streammatch.domain.billing import Bill
+from streammatch.domain.overlap import NO_CHOICES, chosen
 from streammatch.domain.request import Request
+from streammatch.domain.shape import players_in
+from streammatch.domain.team_billing import TeamBill
+from streammatch.domain.team_rules import choices_of
 from streammatch.errors import EventError, StrategyError
 from streammatch.events import Decision
 from streammatch.matcher.tally import Tally
@@ -69,14 +75,69 @@ class Account:
     A decision's id is the pool's name and birth, and the number of its first request.
     """
 
-    def __init__(self, ledger: Ledger, pool: str, born: float, sides: list[str]) -> None:
+    def __init__(
+        self, ledger: Ledger, pool: str, born: float, sides: list[str], overlap: tuple[str, ...]
+    ) -> None:
         self.outcomes = [Outcomes(), Outcomes()]  # by side
         self._ledger = ledger
         self._pool = pool
         self._sides = sides
+        self._overlap = overlap
         self._id_prefix = f"{pool}-{round(born * 1e6):x}-"
 
     def write_match(self, members: list[Request], time: float, bill: Bill, reason: str) -> None:
+        self._ledger.decisions.append(self._match(members, time, bill, reason))
+
+    def write_teams(
+        self,
+        teams: list[list[Request]],
+        members: list[Request],
+        roles: dict[Request, list[str]],
+        time: float,
+        bill: TeamBill,
+        reason: str,
+    ) -> None:
+        tally = self._ledger.tally
+        tally.imbalance += bill.imbalance
+        tally.empty_seats += bill.empty_seats
+        tally.team_players += players_in(members)
+        decision = msgspec.structs.replace(
+            self._match(members, time, Bill(bill.waits, bill.distance, bill.cost), reason),
+            teams=[[request.id for request in team] for team in teams],
+            players=[member.size for member in members],
+            imbalance=bill.imbalance,
+            spread=bill.spread,
+            gap=bill.gap,
+            roles=[roles[member] for member in members] if roles else None,
+            region=bill.region,
+        )
+        self._ledger.decisions.append(decision)
+
+    def write_departure(
+        self, request: Request, kind: Departure, time: float, cost: float, reason: str
+    ) -> None:
+        tally = self._ledger.tally
+        tally.left[kind] = tally.left.get(kind, 0) + 1
+        tally.cost += cost
+        if kind == "expired":
+            self.outcomes[request.side].add(EXPIRED)
+        decision = Decision(
+            type=kind,
+            id=self._id_prefix + str(request.order),
+            pool=self._pool,
+            time=time,
+            requests=[request.id],
+            waits=[time - request.since],
+            cost=cost,
+            reason=reason,
+            sides=[self._sides[request.side]] if self._sides and request.side != NO_SIDE else None,
+            data=None if request.data is None else [request.data],
+            players=[request.size] if request.party.players else None,
+        )
+        self._ledger.decisions.append(decision)
+
+    def _match(self, members: list[Request], time: float, bill: Bill, reason: str) -> Decision:
+        """Count it, and return its decision."""
         tally = self._ledger.tally
         tally.matches += 1
         tally.cost += bill.cost
@@ -101,26 +162,7 @@ class Account:
             [self._sides[member.side] for member in members] if self._sides else None,
             [member.data for member in members] if has_data else None,
         )
-        self._ledger.decisions.append(decision)
-
-    def write_departure(
-        self, request: Request, kind: Departure, time: float, cost: float, reason: str
-    ) -> None:
-        tally = self._ledger.tally
-        tally.left[kind] = tally.left.get(kind, 0) + 1
-        tally.cost += cost
-        if kind == "expired":
-            self.outcomes[request.side].add(EXPIRED)
-        decision = Decision(
-            type=kind,
-            id=self._id_prefix + str(request.order),
-            pool=self._pool,
-            time=time,
-            requests=[request.id],
-            waits=[time - request.since],
-            cost=cost,
-            reason=reason,
-            sides=[self._sides[request.side]] if self._sides and request.side != NO_SIDE else None,
-            data=None if request.data is None else [request.data],
-        )
-        self._ledger.decisions.append(decision)
+        if not self._overlap:
+            return decision
+        values = chosen(self._overlap, choices_of(members) or NO_CHOICES, members[0].order)
+        return msgspec.structs.replace(decision, chosen=values or None)

@@ -4,6 +4,8 @@ A request comes in through `_hold` and goes out through `_release`; there is no 
 falls due at the same moment fires in this order: expiries, the strategy, ends of cool-downs.
 """
 
+from streammatch.domain.shape import players_in
+from streammatch.domain.teamwork import Teamwork
 from streammatch.errors import StrategyError, quote
 from streammatch.matcher.admission import Admission
 from streammatch.matcher.departures import Departures
@@ -37,6 +39,7 @@ class Pool(Arena):
             spec.unmatched_cost,
             spec.seed,
             spec.cooldown,
+            spec.terms,
         )
         self.name = name
         self.spec = spec
@@ -47,8 +50,8 @@ class Pool(Arena):
         self.alarm = Alarm(order, self)
         self.roster = Roster(self.waiting, self.waiting_on_side)
         self.departures = Departures(spec.redelivery_window)
-        self.admission = Admission(spec, self.roster, self.departures)
-        self.account = Account(ledger, name, born, self.sides)
+        self.admission = Admission(spec, self.shape, self.roster, self.departures)
+        self.account = Account(ledger, name, born, self.sides, spec.terms.overlap)
         self.supervisor = Supervisor(self, name, spec.strategy, ledger)
         self.rechecks = Rechecks(self.rules.cooldowns, self.roster, self.supervisor)
         self._ledger = ledger
@@ -108,10 +111,13 @@ class Pool(Arena):
 
     def match(self, teams: list[list[Request]], reason: str) -> None:
         if not self.shape.fits(teams):
-            sizes = [len(team) for team in teams]
+            sizes = [players_in(team) for team in teams]
             raise StrategyError(f"made teams of {sizes}, where the pool has {self.shape}")
-        members = [request for team in teams for request in team]
-        self._conclude(sorted(members, key=lambda request: request.order), reason)
+        members = _by_arrival([request for team in teams for request in team])
+        if self.teamwork is None:
+            self._conclude(members, reason)
+        else:
+            self._conclude_teams(self.teamwork, [_by_arrival(t) for t in teams], members, reason)
 
     def pair(self, a: Request, b: Request, reason: str) -> None:
         """As `match` would do it, but without the lists, which cost a tenth of a request."""
@@ -149,9 +155,12 @@ class Pool(Arena):
         return not self.waiting and now - self.now >= self.idle_timeout
 
     def _conclude(self, members: list[Request], reason: str) -> None:
-        """Make every match: `members` fit the shape, and are in order of arrival."""
+        """Make a pair. `members` are in order of arrival."""
         now = self.now
-        self._check(members)
+        self._require_waiting(members)
+        if not self.rules.allow(members[0], members[1], now):
+            ids = " and ".join([quote(member.id) for member in members])
+            raise StrategyError(f"matched {ids}, which the rules forbid")
         bill = self.billing.match(members, now)
         caller, CURRENT.supervisor = CURRENT.supervisor, None  # no watchdog may cut in from here
         for member in members:
@@ -161,13 +170,27 @@ class Pool(Arena):
         self.account.write_match(members, now, bill, reason)
         CURRENT.begin(caller)
 
-    def _check(self, members: list[Request]) -> None:
+    def _conclude_teams(
+        self, teamwork: Teamwork, teams: list[list[Request]], members: list[Request], reason: str
+    ) -> None:
+        now = self.now
+        self._require_waiting(members)
+        objection = teamwork.rules.objection(teams, now)
+        if objection is not None:
+            raise StrategyError(f"made a match that the rules forbid: {objection}")
+        bill, roles = teamwork.billing.match(teams, members, now), teamwork.roles_given(teams)
+        caller, CURRENT.supervisor = CURRENT.supervisor, None
+        for member in members:
+            self._release(member)
+        teamwork.rules.note_teams(teams, now)
+        self.admission.last_match = now
+        self.account.write_teams(teams, members, roles, now, bill, reason)
+        CURRENT.begin(caller)
+
+    def _require_waiting(self, members: list[Request]) -> None:
         for member in members:
             if self._is_vacating or not self.roster.holds(member) or member.due <= self.now:
                 raise StrategyError(f"matched {quote(member.id)}, which is not waiting")
-        if not self.rules.allow_all(members, self.now):
-            ids = " and ".join([quote(member.id) for member in members])
-            raise StrategyError(f"matched {ids}, which the rules forbid")
 
     def _queue_anew(self) -> None:
         """Show a new strategy everyone who waits, one by one, as if they came just now."""
@@ -190,12 +213,14 @@ class Pool(Arena):
     def _anyone_can_pair(self) -> bool:
         if not self.has_both_sides():
             return False
+        if self.teamwork is not None:  # whether a group can form is a search, and the strategy's
+            return self.roster.players >= self.shape.fewest
         if self._drain is None:
             self._drain = Drain(self, self.roster)
         return self._drain.anyone_can_pair()
 
     def _end(self, request: Request, kind: Departure, time: float, reason: str) -> None:
-        cost = self.billing.leaving(time - request.since)
+        cost = request.size * self.billing.leaving(time - request.since)
         self._release(request)
         self.account.write_departure(request, kind, time, cost, reason)
 
@@ -211,3 +236,7 @@ class Pool(Arena):
         self.supervisor.note_progress()
         if request.stamp is not None:
             self.departures.add(request.id, request.stamp, self.now)
+
+
+def _by_arrival(requests: list[Request]) -> list[Request]:
+    return sorted(requests, key=lambda request: request.order)

@@ -23,6 +23,7 @@ class Roster:
     def __init__(self, waiting: dict[str, Request], on_side: list[int]) -> None:
         self.waiting = waiting
         self.expiries = TimerHeap()
+        self.players = 0  # in a team pool
         self._on_side = on_side
         self._by_owner: dict[str, _Owned] = {}
 
@@ -41,27 +42,23 @@ class Roster:
         """`add`, but for its expiry: half of all requests are matched as they arrive."""
         self.waiting[request.id] = request
         self._on_side[request.side] += 1
-        if request.owner is None:
-            return
-        owned = self._by_owner.get(request.owner)
-        if owned is None:
-            self._by_owner[request.owner] = _Owned(request)
-        else:
-            owned.count += 1
-            queues.join(owned.queue, request)
+        if request.party.players:
+            self.players += request.size
+            for owner in request.party.owners:
+                self._list_under(owner, request)
+        elif request.owner is not None:
+            self._list_under(request.owner, request)
 
     def remove(self, request: Request) -> None:
         del self.waiting[request.id]
         self._on_side[request.side] -= 1
         self.expiries.remove(request)
-        if request.owner is None:
-            return
-        owned = self._by_owner[request.owner]
-        if owned.count == 1:
-            del self._by_owner[request.owner]
-        else:
-            owned.count -= 1
-            queues.leave(owned.queue, request)
+        if request.party.players:
+            self.players -= request.size
+            for owner in request.party.owners:
+                self._unlist(owner, request)
+        elif request.owner is not None:
+            self._unlist(request.owner, request)
 
     def next_to_expire(self) -> Request:
         return cast(Request, self.expiries.first())
@@ -76,3 +73,19 @@ class Roster:
         if owned is None:
             return []
         return cast(list[Request], queues.following(owned.queue, after, count))
+
+    def _list_under(self, owner: str, request: Request) -> None:
+        owned = self._by_owner.get(owner)
+        if owned is None:
+            self._by_owner[owner] = _Owned(request)
+        else:
+            owned.count += 1
+            queues.join(owned.queue, request)
+
+    def _unlist(self, owner: str, request: Request) -> None:
+        owned = self._by_owner[owner]
+        if owned.count == 1:
+            del self._by_owner[owner]
+        else:
+            owned.count -= 1
+            queues.leave(owned.queue, request)

@@ -1,15 +1,16 @@
 """A matcher's state into records, and back. Records that make no sense raise `StateError`."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 
 from streammatch.costs.metrics import ORIGIN
 from streammatch.errors import EventError, StateError, quote
-from streammatch.events import MAX_SECONDS, Event, decode_stored, encode_json, keep_data
+from streammatch.events import MAX_SECONDS, Event, decode_stored, encode_json, keep_data, plain_data
 from streammatch.matcher.departures import Generation
 from streammatch.matcher.engine import Engine
 from streammatch.matcher.ledger import NO_SIDE
+from streammatch.matcher.parties import with_terms
 from streammatch.matcher.pool import Pool
 from streammatch.matcher.rechecks import Recheck
 from streammatch.matcher.state import (
@@ -134,7 +135,7 @@ def _snapshot_pool(pool: Pool) -> PoolState:
 
 
 def _event_of(pool: Pool, request: Request) -> Event:
-    return Event(
+    event = Event(
         id=request.id,
         time=request.stamp,
         side=pool.sides[request.side] if pool.two_sided else None,
@@ -146,6 +147,9 @@ def _event_of(pool: Pool, request: Request) -> Event:
         avoid=tuple(sorted(request.avoid)) if request.avoid else (),
         max_distance=None if request.max_distance == NEVER else request.max_distance,
     )
+    if not request.choices and not request.party.players:
+        return event
+    return with_terms(event, request, pool.admission.parties, pool.terms)
 
 
 def _as_it_was(engine: Engine, saved: PoolState) -> Pool | None:
@@ -209,6 +213,12 @@ def _strand(pool: Pool, event: Event, reason: str) -> None:
     request = Request(event.id or "", pool.arrivals, NO_SIDE, ORIGIN, since, now)
     request.data = keep_data(event.data)
     pool.arrivals += 1
-    pool.account.write_departure(
-        request, "unmatched", now, pool.billing.leaving(now - since), reason
-    )
+    cost = _players_of(event) * pool.billing.leaving(now - since)
+    pool.account.write_departure(request, "unmatched", now, cost, reason)
+
+
+def _players_of(event: Event) -> int:
+    with suppress(EventError):
+        if isinstance(members := plain_data(event.members), list):
+            return max(1, len(members))
+    return 1

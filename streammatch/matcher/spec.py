@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from streammatch.costs.delays import Delay
 from streammatch.costs.metrics import Metric
+from streammatch.domain.terms import PAIRS, Terms
 from streammatch.strategies.base import Arena, Strategy
 
 
@@ -32,6 +33,7 @@ class PoolSpec:
     idle_timeout: float  # infinite for a pool that is never dropped
     redelivery_window: float
     fingerprint: str
+    terms: Terms = PAIRS
 
     def arena(self) -> Arena:
         """An empty arena with these settings: for its `shape`, its `rules` and its `billing`."""
@@ -43,6 +45,7 @@ class PoolSpec:
             self.unmatched_cost,
             self.seed,
             self.cooldown,
+            self.terms,
         )
 
 
@@ -54,6 +57,7 @@ class Specs:
     named: dict[str, PoolSpec]
     max_pools: int
     max_waiting: int
+    overlap: tuple[str, ...] = ()  # the fields that any pool names, for decoders to keep
 
     def of(self, pool: str) -> PoolSpec:
         return self.named.get(pool, self.default)

@@ -23,6 +23,7 @@ from streammatch.matcher.ledger import Ledger
 from streammatch.matcher.spec import StrategySpec
 from streammatch.strategies.base import Arena, Request, Strategy
 from streammatch.strategies.immediate import Immediate
+from streammatch.strategies.teams.immediate import ImmediateTeams
 from streammatch.timers import NEVER
 
 log = logging.getLogger(__name__)
@@ -92,8 +93,12 @@ class Supervisor:
         try:
             if self.serving == CONFIGURED:
                 self.strategy = self._spec.make(self._pool)
+            elif self.serving == IDLE:
+                self.strategy = _Idle(self._pool)
+            elif self._pool.shape.is_pair:
+                self.strategy = Immediate(self._pool)
             else:
-                self.strategy = (Immediate if self.serving == IMMEDIATE else _Idle)(self._pool)
+                self.strategy = ImmediateTeams(self._pool)
         except BaseException as error:
             self._fail(error)
         CURRENT.supervisor = None

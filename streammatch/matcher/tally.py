@@ -61,6 +61,9 @@ class Tally:
         self.switches: dict[str, int] = {}  # of hedges, by the strategy that took the lead
         self.cost = 0.0
         self.distance = 0.0
+        self.imbalance = 0.0
+        self.team_players = 0  # matched in team pools
+        self.empty_seats = 0
         self.waits = Histogram()
 
     def merge(self, other: "Tally") -> None:
@@ -68,6 +71,9 @@ class Tally:
         self.matches += other.matches
         self.cost += other.cost
         self.distance += other.distance
+        self.imbalance += other.imbalance
+        self.team_players += other.team_players
+        self.empty_seats += other.empty_seats
         self.waits.merge(other.waits)
         for mine, theirs in (
             (self.left, other.left),

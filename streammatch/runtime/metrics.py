@@ -37,6 +37,7 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         monitor, tally = self._monitor, self._monitor.tally
         yield self._waiting()
+        yield self._waiting_players()
         ends = {"match": tally.matches, "expired": 0, "cancelled": 0, "unmatched": 0, **tally.left}
         ends["rejected"] = sum(tally.rejected.values())
         yield _by_label("decisions", "Decisions published", "type", ends)
@@ -49,6 +50,9 @@ class Metrics(Collector):
             ("admitted", "Requests admitted", tally.admitted),
             ("cost", "Cost of all decisions", tally.cost),
             ("distance", "Weighted distance of all matches", tally.distance),
+            ("imbalance", "Weighted imbalance of all team matches", tally.imbalance),
+            ("team_players", "Players matched in team pools", tally.team_players),
+            ("empty_seats", "Seats left empty in team matches", tally.empty_seats),
             ("forwarded", "Events sent on to their pool's shard", monitor.forwarded),
             ("failures", "Failed commits, restores and connections", monitor.failures),
         ):
@@ -76,7 +80,7 @@ class Metrics(Collector):
             self._labelled.add(pool.name)
         counts: Counter[tuple[str, str]] = Counter()
         for pool in self._monitor.pools():
-            label = printable(pool.name) if pool.name in self._labelled else OTHER_POOLS
+            label = self._label(pool.name)
             for side, name in enumerate(pool.sides or ["any"]):
                 counts[label, name] += pool.waiting_on_side[side]
         gauge = GaugeMetricFamily(
@@ -85,6 +89,20 @@ class Metrics(Collector):
         for labels, count in counts.items():
             gauge.add_metric(labels, count)
         return gauge
+
+    def _waiting_players(self) -> Metric:
+        counts: Counter[str] = Counter()
+        for pool in self._monitor.pools():
+            if not pool.shape.is_pair:
+                counts[self._label(pool.name)] += pool.roster.players
+        meaning = "Players waiting in team pools"
+        gauge = GaugeMetricFamily("streammatch_waiting_players", meaning, labels=["pool"])
+        for label, count in counts.items():
+            gauge.add_metric([label], count)
+        return gauge
+
+    def _label(self, pool: str) -> str:
+        return printable(pool) if pool in self._labelled else OTHER_POOLS
 
 
 def _by_label(name: str, meaning: str, label: str, counts: dict[str, int]) -> Metric:

@@ -27,7 +27,8 @@ _LOOP_HAS_ENDED = (RuntimeError, CancelledError)
 class Lines:
     """Cuts bytes into numbered events as they come, in bounded memory."""
 
-    def __init__(self) -> None:
+    def __init__(self, overlap: tuple[str, ...] = ()) -> None:
+        self._overlap = overlap
         self._rest = b""
         self._number = 0
         self._skipping = False
@@ -39,7 +40,7 @@ class Lines:
             _, newline, text = text.partition(b"\n")
             self._skipping = not newline
         complete, newline, self._rest = text.rpartition(b"\n")
-        events = decode_lines(complete + newline)
+        events = decode_lines(complete + newline, overlap=self._overlap)
         if len(self._rest) > MAX_EVENT_BYTES + 1:
             events.append(EventError("too_large", f"the line has over {MAX_EVENT_BYTES} bytes"))
             self._rest, self._skipping = b"", True
@@ -63,7 +64,7 @@ async def serve_stdio(
     def read(loop: EventLoopToken) -> None:
         with suppress(*_LOOP_HAS_ENDED):
             try:
-                _read(to_inbox, loop)
+                _read(Lines(engine.specs.overlap), to_inbox, loop)
             except BaseException as error:
                 failures.append(error)
                 anyio.from_thread.run_sync(stop.set, token=loop)
@@ -85,11 +86,11 @@ async def serve_stdio(
         raise InputError(f"standard input cannot be read: {cause}")
 
 
-def _read(inbox: ObjectSendStream[Arrivals], loop: EventLoopToken) -> None:
+def _read(lines: Lines, inbox: ObjectSendStream[Arrivals], loop: EventLoopToken) -> None:
     """In a thread that may be left blocked at exit. The event loop cannot wait for a file, and
     would make a terminal non-blocking for everyone who shares it.
     """
-    lines, warned, chunk = Lines(), False, b"\n"
+    warned, chunk = False, b"\n"
     while chunk:
         try:
             chunk = os.read(0, 1 << 16)

@@ -10,6 +10,7 @@ persistence belong to the pool. The pool's promises:
 - A strategy that raises or spins is replaced, and its pool loses no request.
 """
 
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 from mypy_extensions import mypyc_attr
@@ -21,6 +22,8 @@ from streammatch.domain.billing import Billing
 from streammatch.domain.request import Request
 from streammatch.domain.rules import Rules
 from streammatch.domain.shape import Shape
+from streammatch.domain.teamwork import Teamwork
+from streammatch.domain.terms import PAIRS, Terms
 from streammatch.timers import NEVER
 
 __all__ = ["Arena", "Request", "Strategy"]
@@ -39,6 +42,7 @@ class Arena(Copyable):
         unmatched_cost: float,
         seed: int,
         cooldown: float = 0.0,
+        terms: Terms = PAIRS,
     ) -> None:
         self.metric = metric
         self.delay = delay
@@ -46,8 +50,11 @@ class Arena(Copyable):
         self.ttl = ttl  # infinite if there is none; a request may bring its own
         self.unmatched_cost = unmatched_cost
         self.seed = seed
-        self.shape = Shape(two_sided)
-        self.rules = Rules(self.shape, metric, cooldown)
+        self.terms = terms
+        self.shape = shape = Shape(two_sided, terms)
+        teamwork = None if shape.is_pair else Teamwork(shape, metric, delay, cooldown, terms)
+        self.teamwork = teamwork
+        self.rules = Rules(shape, metric, cooldown) if teamwork is None else teamwork.rules
         self.billing = Billing(metric, delay, unmatched_cost)
         self.now: float = -NEVER  # of the latest thing that happened in it
         self.waiting: dict[str, Request] = {}  # by id, in order of arrival
@@ -62,12 +69,27 @@ class Arena(Copyable):
         return self.shape.could_fill(self.waiting_on_side)
 
     def may_pair(self, a: Request, b: Request) -> bool:
-        """Whether sides and pairing rules allow this pair now."""
+        """Whether sides and pairing rules allow this pair now; or both in one team match."""
         return self.rules.allow(a, b, self.now)
 
     def refuses(self, request: Request, owner: str) -> bool:
         """Whether the request may not pair with any request of this owner now."""
         return self.rules.refuses(request, owner, self.now)
+
+    def best_teams(self, requests: Iterable[Request]) -> list[list[Request]] | None:
+        """The cheapest split of these into teams that `match` would take; None if there is none."""
+        members = list(requests)
+        if self.teamwork is not None:
+            return self.teamwork.best_teams(members, self.now)
+        is_legal = len(members) == 2 and self.may_pair(members[0], members[1])
+        return [[member] for member in members] if is_legal else None
+
+    def match_cost(self, teams: list[list[Request]]) -> float:
+        """What a legal match would cost now, waits included."""
+        members = [request for team in teams for request in team]
+        if self.teamwork is None:
+            return self.billing.match(members, self.now).cost
+        return self.teamwork.billing.match(teams, members, self.now).cost
 
     def match(self, teams: list[list[Request]], reason: str) -> None:
         """Match waiting requests now, in teams that fit `shape`. No more is heard of them."""
@@ -89,6 +111,7 @@ class View(Arena):
         super().__init__(
             pool.metric, pool.delay, pool.two_sided, pool.ttl, pool.unmatched_cost, pool.seed
         )
+        self.terms, self.shape, self.teamwork = pool.terms, pool.shape, pool.teamwork
         self.rules = pool.rules
         self.now = pool.now
 

@@ -5,21 +5,13 @@ looks only at requests whose alarms have rung, so a crowd that cannot pair costs
 """
 
 import math
-from typing import Final
 
 from streammatch.strategies.base import Arena, Request
 from streammatch.strategies.matching.graph import Graph
 from streammatch.strategies.options import DEFAULT_FACTOR
-from streammatch.strategies.widening import Widening, expiry_cost
+from streammatch.strategies.waves import default_interval, wave_from
+from streammatch.strategies.widening import Widening
 from streammatch.timers import NEVER
-
-_COUNTABLE: Final = 2.0**53  # from here up, a float cannot tell a whole number from the next
-
-
-def _default_interval(pool: Arena) -> float:
-    """A round number of seconds whose delay cost is slight beside that of expiring."""
-    seconds = min(0.002 * expiry_cost(pool) / pool.delay.slope(0.0), pool.ttl / 100, 10.0)
-    return max(0.001, float(f"{seconds:.1g}"))
 
 
 class Batch(Widening):
@@ -35,12 +27,12 @@ class Batch(Widening):
     ) -> None:
         super().__init__(pool, radius, widen, max_wait)
         self.radius = self.base
-        self.interval = _default_interval(pool) if interval is None else interval
+        self.interval = default_interval(pool) if interval is None else interval
 
     def add(self, request: Request, now: float) -> None:
         self.hold(request)
         if self.pool.has_both_sides():
-            self.set_alarm(request, self._wave_from(math.nextafter(now, NEVER)))
+            self.set_alarm(request, wave_from(math.nextafter(now, NEVER), self.interval))
 
     def wake(self, now: float) -> None:
         seekers: list[Request] = []
@@ -55,20 +47,10 @@ class Batch(Widening):
             if request.id in self.pool.waiting:
                 due = self.pair_or_plan(request, now)
                 if due != NEVER:
-                    self.set_alarm(request, self._wave_from(due))
+                    self.set_alarm(request, wave_from(due, self.interval))
 
     def explain(self, request: Request, now: float) -> str:
         return f"{super().explain(request, now)}; a wave comes every {self.interval:g} s"
-
-    def _wave_from(self, time: float) -> float:
-        """The first wave at or after `time`."""
-        waves = time / self.interval
-        if abs(waves) >= _COUNTABLE:  # the clock is coarser than the waves
-            return time
-        count = math.floor(waves)
-        while count * self.interval < time:
-            count += 1
-        return count * self.interval
 
     def _wave(self, seekers: list[Request], now: float) -> list[tuple[Request, Request]]:
         graph = Graph()

@@ -2,14 +2,18 @@
 
 The strategy proposes its pairs as usual. Each of the two gives way to the longest waiter who is at
 least as near to the other. Once the strategy's call has returned, it is told who was taken instead,
-and gets back whoever gave way.
+and gets back whoever gave way. In a team match, a request gives way only to one at the very same
+locations.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
+from streammatch.domain.team_rules import TeamRules
 from streammatch.strategies.base import Arena, Request, Strategy, View
 from streammatch.strategies.index import Index
+
+_ALIKE_IN_VIEW: Final = 32
 
 
 class _Proposals(View):
@@ -25,12 +29,17 @@ class _Proposals(View):
         self._pool = pool
 
     def match(self, teams: list[list[Request]], reason: str) -> None:
-        if self.shape.is_pair and self.shape.fits(teams):
+        if not self.shape.fits(teams):
+            self._pool.match(teams, reason)  # which refuses it
+        elif self.teamwork is None:
             self.pair(teams[0][0], teams[1][0], reason)
         else:
-            self._pool.match(teams, reason)  # which refuses it
+            self._match_teams([team.copy() for team in teams], self.teamwork.rules, reason)
 
     def pair(self, a: Request, b: Request, reason: str) -> None:
+        if self.teamwork is not None:
+            self.match([[a], [b]], reason)
+            return
         is_void = a in self.taken or b in self.taken
         if not is_void and not self.may_pair(a, b):
             self._pool.pair(a, b, reason)  # likewise
@@ -50,6 +59,41 @@ class _Proposals(View):
     def note_switch(self, leader: str) -> None:
         self._pool.note_switch(leader)
 
+    def _match_teams(self, teams: list[list[Request]], rules: TeamRules, reason: str) -> None:
+        members = [request for team in teams for request in team]
+        is_void = any(request in self.taken for request in members)
+        if not is_void and rules.objection(teams, self.now) is not None:
+            self._pool.match(teams, reason)  # which refuses it
+        for request in members:
+            self.hide(request)
+            _move(request, self.taken, self.passed_over)
+        if is_void:
+            return
+        for request in members:
+            self.index.remove(request)
+        for team in teams:
+            for place in range(len(team)):
+                self._seat_senior(teams, team, place, rules)
+        chosen = [request for team in teams for request in team]
+        for request in chosen:
+            _move(request, self.passed_over, self.taken)
+        went_first = "" if chosen == members else "; the longest waiter went first"
+        self._pool.match(teams, reason + went_first)
+
+    def _seat_senior(
+        self, teams: list[list[Request]], team: list[Request], place: int, rules: TeamRules
+    ) -> None:
+        """Give the place to the longest waiter who has the same locations, if the rules allow."""
+        junior = team[place]
+        for found in self.index.around(junior, junior.side, _ALIKE_IN_VIEW):
+            other = team[place] = found.request
+            is_alike = other.is_senior_to(junior) and _stand_alike(other, junior)
+            if is_alike and rules.objection(teams, self.now) is None:
+                self.index.remove(other)
+                self.index.add(junior)
+                return
+        team[place] = junior
+
     def _seniors(self, a: Request, b: Request) -> tuple[Request, Request]:
         while True:
             second = self.index.senior(a, b)
@@ -57,6 +101,13 @@ class _Proposals(View):
             if first is a:
                 return first, second
             a, b = first, second
+
+
+def _stand_alike(a: Request, b: Request) -> bool:
+    return a.size == b.size and all(
+        player.point.coincides(b.party.players[number].point)
+        for number, player in enumerate(a.party.players)
+    )
 
 
 def _move(request: Request, source: dict[Request, None], target: dict[Request, None]) -> None:

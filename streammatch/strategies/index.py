@@ -12,7 +12,7 @@ from typing import Final
 from mypy_extensions import mypyc_attr
 
 from streammatch.costs.metrics import ORIGIN, Point
-from streammatch.domain.request import NOBODY
+from streammatch.domain.party import NOBODY
 from streammatch.domain.rules import Exclusion
 from streammatch.signals import heed_signals
 from streammatch.strategies.base import Arena, Request
@@ -172,6 +172,7 @@ class Index:
         self._radius = 0.0
         self._rival = _NOBODY
         self._by_wait = False
+        self._heeds_rules = True
         self._leaves_scanned = 0
 
     def add_waiting(self) -> None:
@@ -198,6 +199,17 @@ class Index:
         self._by_wait = True
         self._find(request, 1)
         return self._rival
+
+    def around(self, request: Request, side: int, count: int) -> list[Neighbour]:
+        """The nearest `count` on a side, whatever the rules say: the request itself too."""
+        self._radius, self._rival, self._by_wait = NEVER, _NOBODY, False
+        found: list[Neighbour] = []
+        root, self._heeds_rules = self._roots[side], False
+        if root.stale and root.low is not None:
+            root.summarise()
+        self._search(root, request, count, found)
+        self._heeds_rules = True
+        return found
 
     def _find(self, request: Request, count: int) -> list[Neighbour]:
         found: list[Neighbour] = []
@@ -262,6 +274,10 @@ class Index:
         self, node: _Node, bound: float, request: Request, count: int, found: list[Neighbour]
     ) -> Exclusion | None:
         pool = self._pool
+        if not self._heeds_rules:
+            if self._wanted(pool.metric.weight * bound, node.senior):
+                self._search(node, request, count, found)
+            return None
         if bound > node.max_distance:
             return Exclusion(NOBODY, None, node.max_distance)
         if bound > request.max_distance:
@@ -304,7 +320,7 @@ class Index:
                 if metric.weight * bound > self._radius:
                     break
                 continue
-            if pool.rules.allow(request, other, pool.now):
+            if not self._heeds_rules or pool.rules.allow(request, other, pool.now):
                 self._keep(Neighbour(other, distance), count, found)
             else:
                 refused += 1

@@ -28,6 +28,13 @@ def expiry_cost(pool: Arena) -> float:
     return pool.billing.leaving(wait)
 
 
+def overdue_at(request: Request, max_wait: float | None) -> float:
+    """From when on the request takes a match at any distance."""
+    if max_wait is not None:
+        return request.since + max_wait
+    return request.since + MAX_WAIT_WITHOUT_TTL if request.due == NEVER else NEVER
+
+
 def default_base(pool: Arena) -> float:
     """Two sides drift apart in space, so waiting brings a close partner less often."""
     return expiry_cost(pool) * (0.5 if pool.two_sided else 0.1)
@@ -104,10 +111,7 @@ class Widening(Strategy):
         return other.distance <= self._reach(request, other.request, now)
 
     def overdue_at(self, request: Request) -> float:
-        """From when on the request takes a partner at any distance."""
-        if self._max_wait is not None:
-            return request.since + self._max_wait
-        return request.since + MAX_WAIT_WITHOUT_TTL if request.due == NEVER else NEVER
+        return overdue_at(request, self._max_wait)
 
     def pair_or_plan(self, request: Request, now: float) -> float:
         """Pair with the nearest partner within reach, or else return when to look again."""

@@ -6,6 +6,6 @@ def test_conforms(scenario):
 """
 
 from streammatch.testing.conformance import check_strategy
-from streammatch.testing.scenarios import SCENARIOS
+from streammatch.testing.scenarios import SCENARIOS, TEAM_SCENARIOS
 
-__all__ = ["SCENARIOS", "check_strategy"]
+__all__ = ["SCENARIOS", "TEAM_SCENARIOS", "check_strategy"]

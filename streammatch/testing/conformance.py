@@ -41,7 +41,7 @@ def check_strategy(
 ) -> None:
     """Raise `AssertionError` unless the strategy, a class or a registered name, conforms.
 
-    `scenario` is one of `SCENARIOS`; `seed` and `events` vary its log.
+    `scenario` is one of `SCENARIOS` or `TEAM_SCENARIOS`; `seed` and `events` vary its log.
     """
     with tempfile.TemporaryDirectory() as folder:
         made = make_scenario(scenario, seed, events, Path(folder))
@@ -59,6 +59,8 @@ def _specs_with(
     name = strategy if isinstance(strategy, str) else strategy.__name__
     factory = partial(found.factory, **dict(found.options.model_validate(options)))
     specs = build_specs(scenario.config)
+    shape = specs.default.arena().shape
+    require(shape.is_pair or found.serves(shape), f"{name} does not say that it serves {shape}")
     chosen = replace(specs.default.strategy, name=name, make=factory)
     return replace(specs, default=replace(specs.default, strategy=chosen), named={})
 

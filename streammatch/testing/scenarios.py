@@ -5,6 +5,7 @@ import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,18 @@ SCENARIOS = tuple(
 )
 """Names of the form metric/sides/traffic."""
 
+_ROLES = {"tank": 1, "damage": 2}
+_TEAMS: dict[str, dict[str, Any]] = {
+    "2v2": {"teams": [2, 2], "max_gap": 9},
+    "roles": {"teams": [3, 3], "roles": _ROLES, "premade_cost": 2, "max_spread": 30},
+    "squad": {"teams": [4], "smallest": [3], "empty_seat_cost": 6, "overlap": ["maps"]},
+    "free-for-all": {"teams": [1, 1, 1], "regions": {"max_latency": 60, "weight": 0.05}},
+    "uneven": {"teams": [1, 2, 2], "smallest": [1, 1, 1], "empty_seat_cost": 8},
+    "ride": {"teams": [1, 3], "smallest": [1, 1], "empty_seat_cost": 3},
+}
+TEAM_SCENARIOS = tuple(map("/".join, itertools.product(["teams"], _TEAMS, _TRAFFIC)))
+"""For a strategy that makes teams: teams/shape/traffic."""
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -52,9 +65,12 @@ class Scenario:
 
 def make_scenario(name: str, seed: int, size: int, folder: Path) -> Scenario:
     """`size` events in time order, each request with its own id. Metric files go in `folder`."""
-    if name not in SCENARIOS:
-        raise ValueError(f"unknown scenario {name!r}; choose from SCENARIOS")
+    if name not in SCENARIOS + TEAM_SCENARIOS:
+        raise ValueError(f"unknown scenario {name!r}; choose from SCENARIOS or TEAM_SCENARIOS")
     metric, sides, traffic = name.split("/")
+    teams = _TEAMS.get(sides, {})
+    if teams:
+        metric, sides = ("geo", "two-sided") if sides == "ride" else ("line", "one-sided")
     draw = random.Random(f"{name}/{seed}")
     settings = {
         "strategy": "immediate",
@@ -62,6 +78,7 @@ def make_scenario(name: str, seed: int, size: int, folder: Path) -> Scenario:
         "delay": draw.choice(_DELAYS),
         "metric": {"kind": metric, "weight": draw.choice([0.5, 2])} | _layout(metric, draw, folder),
         **_TRAFFIC[traffic],
+        **teams,
     }
     events: list[Event] = []
     time = draw.choice([0.0, _EPOCH])
@@ -77,6 +94,8 @@ def make_scenario(name: str, seed: int, size: int, folder: Path) -> Scenario:
             if sides == "two-sided":  # first one side is in surplus, then the other
                 fields["side"] = _SIDES[draw.random() < (0.3 if 2 * number < size else 0.65)]
             fields |= _extras(traffic, time, draw)
+            if teams:
+                fields |= _party(teams, fields, partial(_LOCATIONS[metric], draw), draw)
         events.append(event_from_mapping(fields))
     return Scenario(load_config({"defaults": settings}), events)
 
@@ -99,6 +118,25 @@ def _extras(traffic: str, time: float, draw: random.Random) -> dict[str, Any]:
             (0.2 if traffic == "expiring" else 0, "ttl", draw.choice([1, 4, 90])),
         ]
     return {key: value for chance, key, value in chances if draw.random() < chance}
+
+
+def _party(
+    teams: dict[str, Any], fields: dict[str, Any], locate: Callable[[], object], draw: random.Random
+) -> dict[str, Any]:
+    sizes = teams["teams"]
+    largest = sizes[_SIDES.index(fields["side"])] if "side" in fields else max(sizes)
+    size = draw.randint(1, largest) if draw.random() < 0.4 else 1
+    seats = draw.sample(["tank", "damage", "damage"], size) if "roles" in teams else [""] * size
+    members: list[dict[str, Any]] = [{"location": locate()} for _ in seats]
+    for member, role in zip(members, seats, strict=True):
+        if role and draw.random() < 0.8:
+            member["roles"] = [role]
+        if draw.random() < 0.8:
+            member["latencies"] = {n: draw.randrange(80) for n in draw.sample(_SITES[:3], 2)}
+        if "owner" in fields:
+            member["owner"] = draw.choice(_OWNERS) + draw.choice(["", "2", "3", "4"])
+    party = members[0] if size == 1 else {"members": members, "owner": None}
+    return party | {"overlap": {"maps": draw.sample(_SITES[:4], draw.randrange(4))}}
 
 
 def _layout(metric: str, draw: random.Random, folder: Path) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from streammatch.errors import ConfigError
 from streammatch.events import DEFAULT_POOL, MAX_SECONDS, Event
 from streammatch.workloads import arrivals
 from streammatch.workloads.locations import location_sampler, skewed_choice
+from streammatch.workloads.parties import Fields
 from streammatch.workloads.workload import Workload
 
 _TWO_SIDES = 'two sides, such as sides = ["rider", "driver"]'
@@ -23,6 +24,7 @@ class _Pool(NamedTuple):
     name: str
     sides: tuple[str, ...]
     draw_location: Callable[[], object]
+    fields: Fields | None
 
 
 class _DueCancel(NamedTuple):
@@ -62,7 +64,9 @@ def _pools(config: Config, workload: Workload, rng: Random) -> list[_Pool]:
             kind = metric.kind if "metric" in settings.model_fields_set else workload.metric
             draw = location_sampler(rng, metric, kind, workload.uniform)
             samplers[metric] = repeat(draw()).__next__ if workload.arrivals == "trap" else draw
-        pools.append(_Pool(name, settings.sides, samplers[metric]))
+        has_fields = settings.teams or settings.overlap
+        fields = Fields(rng, settings, workload.parties, samplers[metric]) if has_fields else None
+        pools.append(_Pool(name, settings.sides, samplers[metric], fields))
     return pools[:1] if workload.arrivals == "trap" else pools
 
 
@@ -88,13 +92,17 @@ def _requests(workload: Workload, pools: list[_Pool], rng: Random) -> Iterator[E
     for number, time in enumerate(islice(_times(workload, rng), workload.count)):
         if time > end:
             return
-        pool, sides, draw_location = next_pool()
+        pool, sides, draw_location, fields = next_pool()
         side = None
         if sides:
             first = imbalance if share is None else share(time / period) + imbalance - 0.5
             side = sides[number % 2 if alternate else rng.random() >= first]
-        id = f"{prefix}{number}"
-        yield Event(id, time=_rounded(start + time), pool=pool, side=side, location=draw_location())
+        id, time = f"{prefix}{number}", _rounded(start + time)
+        if fields is None:
+            yield Event(id, time=time, pool=pool, side=side, location=draw_location())
+        else:
+            more = fields.draw(0 if side is None else sides.index(side))
+            yield Event(id, time=time, pool=pool, side=side, **more)
 
 
 def _with_cancels(requests: Iterator[Event], workload: Workload, rng: Random) -> Iterator[Event]:

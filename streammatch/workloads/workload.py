@@ -13,6 +13,7 @@ _RANGES = {
     "period": (1e-3, 1e9),
     "imbalance": (0, 1),
     "cancels": (0, 1),
+    "parties": (0, 1),
     "patience": (1e-3, 1e6),
     "pools": (1, 1e6),
 }
@@ -35,6 +36,7 @@ class Workload:
     pools: int | None = None  # the nth gets 1/n of the first's traffic; None: the config's pools
     uniform: bool = False  # spread locations evenly instead of in crowds
     metric: Literal["point", "line", "geo"] = "point"  # where the config names none
+    parties: float = 0.25  # in a team pool, the share of requests with several players
     id_prefix: str = "r"
 
     def __post_init__(self) -> None:

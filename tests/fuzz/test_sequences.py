@@ -41,7 +41,7 @@ def test_every_request_ends_once_by_the_rules_and_a_restore_changes_nothing(
     events = [event_from_mapping(each) for each in fields]
     decisions = decide(specs, events)
     refused = {d.line for d in decisions if d.type == "rejected"}
-    assert {d.cause for d in decisions} <= {None, "not_waiting", "bad_location"}
+    assert {d.cause for d in decisions} <= {None, "not_waiting", "bad_location", "unfit_party"}
     ends = [d for d in decisions if d.type != "rejected"]
     audit([e for line, e in enumerate(events) if line not in refused], ends, specs.default)
     for end in ends:

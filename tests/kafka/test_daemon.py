@@ -50,6 +50,24 @@ def test_two_input_topics_are_matched_and_a_timer_fires_without_input(cluster):
     assert {json.loads(line)["level"] for line in daemon.log.splitlines()} == {"info"}
 
 
+def test_a_party_waits_through_a_kill_and_its_match_is_recorded(cluster):
+    pool = '[defaults]\nteams = [2, 2]\nroles = { a = 1, b = 1 }\noverlap = ["maps"]\n'
+    cluster.configure(pool)
+    daemon = cluster.start().ready()
+    duo = [{"location": 5, "roles": ["b"]}, {"location": 5}]
+    cluster.send([{"id": "duo", "members": duo, "maps": ["port"]}, {"id": "bad", "members": 1}])
+    eventually(cluster.decisions)
+    daemon.stop(signal.SIGKILL)
+    cluster.start().ready()
+    cluster.send({"id": id, "location": 5, "maps": ["keep", "port"]} for id in "xy")
+    match = cluster.until_ended(["duo", "x", "y"])[-1]
+    assert (match["roles"][0], match["chosen"]) == (["b", "a"], {"maps": "port"})
+
+    recording = cluster.folder / "recording.jsonl"
+    recording.write_text(cluster.command("record").stdout)
+    assert json.loads(cluster.command("replay", recording).stdout) == match
+
+
 @pytest.mark.parametrize("compression", ["gzip", "snappy", "lz4", "zstd"])
 def test_compression(cluster, compression):
     cluster.configure(compression=compression)

@@ -60,9 +60,11 @@ def test_numpy_values_give_plain_decisions(metric, number):
 
 
 @pytest.mark.parametrize("copier", COPIERS, ids=["deepcopy", "pickle"])
-@pytest.mark.parametrize("strategy", strategy_names())
-def test_a_copy_of_a_matcher_goes_on_alike_and_apart(strategy, copier):
-    settings = {"strategy": strategy, "metric": "line", "cooldown": 3, "ttl": 50}
+@pytest.mark.parametrize(
+    "choice", [*({"strategy": n} for n in strategy_names()), {"teams": [1, 1]}]
+)
+def test_a_copy_of_a_matcher_goes_on_alike_and_apart(choice, copier):
+    settings = {"metric": "line", "cooldown": 3, "ttl": 50} | choice
     first = Matcher.from_config({"defaults": settings})
     events = [
         {"id": n, "time": n / 4, "location": n * 37 % 101, "owner": n % 2, "max_distance": n % 7}

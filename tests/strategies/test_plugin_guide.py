@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from streammatch import Matcher
+from streammatch import ConfigError, Matcher
 from streammatch.cli.main import make_app
-from streammatch.testing import SCENARIOS
+from streammatch.testing import SCENARIOS, TEAM_SCENARIOS, check_strategy
 
 GUIDE = (Path(__file__).parents[2] / "docs" / "writing-a-strategy.md").read_text(encoding="utf-8")
-PLUGIN, ITS_TEST = re.findall(r"```python\n(.*?)```", GUIDE, re.DOTALL)
+PLUGIN, TEAM_PLUGIN, ITS_TEST = re.findall(r"```python\n(.*?)```", GUIDE, re.DOTALL)
 PYPROJECT, CONFIG = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", GUIDE, re.DOTALL))
 
 
@@ -44,6 +44,18 @@ def test_it_passes_the_guides_own_test():
     exec(ITS_TEST, names)
     for scenario in SCENARIOS[6:12]:
         names["test_conforms"](scenario)
+
+
+def test_its_team_example_conforms():
+    names = {}
+    exec(TEAM_PLUGIN, names)
+    for scenario in TEAM_SCENARIOS[::2]:
+        check_strategy(names["Huddle"], scenario, events=60)
+
+
+def test_a_team_pool_refuses_the_example_for_pairs():
+    with pytest.raises(ConfigError, match="does not make one-sided teams of 2v2; these do: adapt"):
+        Matcher.from_config({"defaults": CONFIG["defaults"] | {"teams": [2, 2]}})
 
 
 def test_compare_tunes_it_and_survives_a_broken_plugin(entry_points, tmp_path):

@@ -4,12 +4,14 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from streammatch.analysis.optimum.distances import LandmarkBounds, distances_of
 from streammatch.analysis.optimum.problem import make_problem
 from streammatch.analysis.optimum.solve import OUT_OF_TIME, ROUNDING, Pair, Solution, solve
+from streammatch.analysis.optimum.teams.pool import add_team_pool
 from streammatch.analysis.optimum.windows import Window, windows_by_pool
 from streammatch.analysis.outcome import MAX_COST, Outcome
 from streammatch.config import Config, build_specs
@@ -29,12 +31,16 @@ TOO_COSTLY = f"a cost of {MAX_COST:g} or more is too large to compute with"
 
 @dataclass
 class Optimum:
-    """The least cost or, if there are `caveats`, a lower bound on it."""
+    """The least cost or, if there are `caveats`, a lower bound on it.
+
+    If a team pool was too large to solve, it `is_searched`: then the least may be lower.
+    """
 
     requests: int = 0
     caveats: set[str] = field(default_factory=set)
+    is_searched: bool = False
     outcome: Outcome = field(default_factory=Outcome)
-    """Beyond its `cost_by_pool`, complete only when `exact`."""
+    """Beyond its `cost_by_pool`, complete only without `caveats`."""
 
     @property
     def cost(self) -> float:
@@ -42,7 +48,7 @@ class Optimum:
 
     @property
     def exact(self) -> bool:
-        return not self.caveats
+        return not self.caveats and not self.is_searched
 
 
 def offline_optimum(
@@ -66,9 +72,19 @@ def offline_optimum(
         size = len(pools[name])
         share = 1.0 if size <= _SMALL_POOL else min(1.0, _SHARE_FACTOR * size / unsolved)
         unsolved -= size
-        pool = _PoolOptimum(optimum, name, specs.of(name))
-        pool.add(pools[name], share * (deadline - clock()), clock)
+        allowed, spec = share * (deadline - clock()), specs.of(name)
+        if spec.terms.teams:
+            seconds_left = partial(_seconds_until, clock() + allowed, clock)
+            found = add_team_pool(optimum.outcome, name, pools[name], config, spec, seconds_left)
+            optimum.is_searched |= not found.is_exact
+            optimum.caveats.update([COOLDOWN] * found.breaks_cooldown)
+        else:
+            _PoolOptimum(optimum, name, spec).add(pools[name], allowed, clock)
     return optimum
+
+
+def _seconds_until(deadline: float, clock: Callable[[], float]) -> float:
+    return deadline - clock()
 
 
 class _PoolOptimum:
@@ -133,7 +149,7 @@ class _PoolOptimum:
         for pair in sorted(pairs, key=lambda pair: pair.last):
             members = [single.pop(pair.first).request, single.pop(pair.last).request]
             now = members[-1].entered
-            if not self._rules.allow_all(members, now):
+            if not self._rules.allow(members[0], members[1], now):
                 self._caveats.add(COOLDOWN)
             self._rules.note_meeting(members, now)
             bill = self._billing.match(members, now)

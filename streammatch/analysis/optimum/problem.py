@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from streammatch.analysis.optimum.distances import (
     Distances,
@@ -50,6 +51,8 @@ class Problem:
     avoided: Indices
     """Sorted: request * len(self) + an owner that it avoids."""
     max_distance: Floats
+    lists: list[csr_array]
+    """For each `overlap` field, a row for each request with the values that it lists."""
     distances: Distances
     weight: float
     delay: Callable[[Floats], Floats]
@@ -95,6 +98,10 @@ class Problem:
             allowed &= (self.owner[row] != self.owner[column]) | (self.owner[row] == NO_OWNER)
             if len(self.avoided):
                 allowed &= ~(self._avoids(row, column) | self._avoids(column, row))
+        for listed in self.lists:
+            takes_any = np.diff(listed.indptr) == 0
+            shared = (listed[rows] @ listed[columns].T).toarray()
+            allowed &= shared | takes_any[row] | takes_any[column]
         if self._rounding is not None:
             beyond = distance - np.minimum(self.max_distance[row], self.max_distance[column])
             too_close_to_call = allowed & (beyond != 0) & (np.abs(beyond) <= self._rounding)
@@ -166,11 +173,22 @@ def make_problem(
         owner=np.array([owners.get(request.owner, NO_OWNER) for request in requests]),
         avoided=np.array(sorted(avoided), dtype=np.intp),
         max_distance=max_distance,
+        lists=[
+            _incidence([r.choices[n] for r in requests]) for n in range(len(spec.terms.overlap))
+        ],
         distances=distances,
         weight=spec.metric.weight,
         delay=delay,
         may_pair=lambda first, last: rules.allow(requests[first], requests[last], 0.0),
     )
+
+
+def _incidence(lists: list[frozenset[str]]) -> csr_array:
+    numbers: dict[str, int] = {}
+    columns = [numbers.setdefault(value, len(numbers)) for each in lists for value in sorted(each)]
+    starts = np.cumsum([0, *map(len, lists)])
+    size = (len(lists), len(numbers) + 1)
+    return csr_array((np.ones(len(columns), dtype=bool), columns, starts), shape=size)
 
 
 def _on_arrays(delay: Delay) -> Callable[[Floats], Floats]:

@@ -35,8 +35,8 @@ class _PoolWindows:
             earlier.end = min(earlier.end, len(self.windows))
         window = self._by_id[request.id] = Window(request, request.due, len(self.windows))
         self.windows.append(window)
-        if request.owner is not None:
-            self._by_owner.setdefault(request.owner, []).append(window)
+        for owner in request.party.owners or ([] if request.owner is None else [request.owner]):
+            self._by_owner.setdefault(owner, []).append(window)
 
     def cancel(self, event: Event, now: float) -> None:
         if event.id is not None:

@@ -12,6 +12,7 @@ from streammatch.analysis.report.tables import (
     pool_rows,
     ratio_text,
     strategy_rows,
+    team_tables,
     tuned_settings,
 )
 from streammatch.errors import printable
@@ -26,6 +27,7 @@ def as_html(comparison: Comparison, log_name: str) -> str:
         log=_text(log_name),
         verdict=_text(_verdict(comparison)),
         table=_table(strategy_rows(comparison)),
+        teams=_teams(comparison),
         notes="".join(f"<li>{_text(note)}</li>" for note in notes),
         pools=f"<h2>Cost of the costliest pools</h2>{_table(pools)}" if len(pools) > 2 else "",
         config=escape(config_lines(comparison, comparison.runs[winner])) if winner else "",
@@ -37,9 +39,18 @@ def _verdict(comparison: Comparison) -> str:
     if (winner := comparison.winner) is None:
         return verdict
     ratio = comparison.ratio(comparison.runs[winner].outcome.cost)
-    limit = "at" if comparison.optimum.exact else "at no more than"
-    margin = "" if ratio is None else f", {limit} {ratio_text(ratio)} times the optimum"
+    limit = "at no more than" if comparison.optimum.caveats else "at"
+    least = "best found offline" if comparison.optimum.is_searched else "optimum"
+    margin = "" if ratio is None else f", {limit} {ratio_text(ratio)} times the {least}"
     return f"{verdict} The cheapest strategy is {winner}{margin}."
+
+
+def _teams(comparison: Comparison) -> str:
+    tables = "<br>".join(map(_table, team_tables(comparison)))
+    aside = (
+        "Spread is a match's widest distance, and gap that between its teams' means; unweighted."
+    )
+    return tables and f'<h2>Players in teams</h2>{tables}<p class="aside">{aside}</p>'
 
 
 def _text(text: str) -> str:

@@ -67,8 +67,8 @@ def _series(comparison: Comparison) -> list[_Series]:
         _Series(printable(name)[:_LONGEST_LABEL], run.outcome, _COLOURS[n % len(_COLOURS)], "-")
         for n, (name, run) in enumerate(comparison.runs.items())
     ]
-    if comparison.optimum.exact:
-        series.insert(0, _Series("optimum", comparison.optimum.outcome, _INK, "--"))
+    if not comparison.optimum.caveats:
+        series.insert(0, _Series(optimum_label(comparison), comparison.optimum.outcome, _INK, "--"))
     return [each for each in series if each.outcome.requests]
 
 
@@ -83,6 +83,11 @@ def _draw_cost(axes: Axes, comparison: Comparison) -> None:
         "waiting, then matched": ("#98c1d9", [each.outcome.delay_cost for each in series]),
         "left unmatched": ("#ee6c4d", [each.outcome.unmatched_cost for each in series]),
     }
+    if any(each.outcome.teams.spreads for each in series):
+        parts = {"imbalance": ("#293241", [each.outcome.imbalance_cost for each in series])} | {
+            name.replace("then matched", "latency, seats, premades"): part
+            for name, part in parts.items()
+        }
     rows, left = range(len(series)), np.zeros(len(series))
     handles: list[Any] = []
     for colour, costs in parts.values():

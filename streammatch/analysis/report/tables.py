@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 from streammatch.analysis.comparison import Comparison
@@ -14,10 +15,13 @@ from streammatch.errors import printable
 Rows = list[list[str]]
 
 _POOLS_SHOWN = 20
+_SPREAD_AND_GAP = itemgetter("mean_spread", "mean_gap")
 _EXPONENT_FROM = 1e15  # a float has no more digits to show
 
 
 def optimum_label(comparison: Comparison) -> str:
+    if comparison.optimum.is_searched:
+        return "best found"
     return "optimum" if comparison.optimum.exact else "lower bound"
 
 
@@ -48,11 +52,9 @@ def as_json(comparison: Comparison) -> dict[str, Any]:
 
 def as_text(comparison: Comparison) -> str:
     """The table, and then the config lines of the winner."""
-    rows = strategy_rows(comparison)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
+    lines = _aligned(strategy_rows(comparison))
+    for rows in team_tables(comparison):
+        lines += ["", *_aligned(rows)]
     if settings := tuned_settings(comparison):
         lines += ["", *settings]
     if (winner := comparison.winner) is not None:
@@ -63,15 +65,35 @@ def as_text(comparison: Comparison) -> str:
 
 def strategy_rows(comparison: Comparison) -> Rows:
     """A heading, the optimum, and each strategy."""
+    optimum = comparison.optimum
     waits = [f"wait p{rank}" for rank in PERCENTILES]
     rows = [["strategy", "cost", "ratio", *waits, "distance", "unmatched"]]
     rows.append([optimum_label(comparison), *_cells(_optimum_figures(comparison), "-")])
     for name, run in comparison.runs.items():
         ratio = comparison.ratio(run.outcome.cost)
-        sign = "" if comparison.optimum.exact else "<"
+        sign = "" if optimum.exact else ">" if optimum.is_searched else "<"
         shown = "-" if ratio is None else sign + ratio_text(ratio)
         rows.append([printable(name), *_cells(run.outcome.figures(), shown)])
     return rows
+
+
+def team_tables(comparison: Comparison) -> list[Rows]:
+    """What the players of team pools got; and their mean waits by party size, and by role."""
+    named = {printable(name): run.outcome.figures() for name, run in comparison.runs.items()}
+    named = {optimum_label(comparison): _optimum_figures(comparison)} | named
+    named = {name: figures for name, figures in named.items() if "players" in figures}
+    overall = [["teams", "cost a player", "mean wait", "spread", "gap", "unmatched"]]
+    for name, each in named.items():
+        means = [_number(each["mean_wait"], " s"), *map(_number, _SPREAD_AND_GAP(each))]
+        share = f"{each['unmatched_player_share']:.1%}"
+        overall.append([name, _number(each["cost_per_player"]), *means, share])
+    tables = [overall] if named else []
+    for key, title, kind in (("wait_by_party_size", "party of", int), ("wait_by_role", "as", str)):
+        columns = sorted({column for each in named.values() for column in each[key]}, key=kind)
+        if len(columns) > 1:
+            rows = [[n, *(_number(f[key].get(c), " s") for c in columns)] for n, f in named.items()]
+            tables.append([[f"mean wait, {title}", *map(printable, columns)], *rows])
+    return tables
 
 
 def ratio_text(ratio: float) -> str:
@@ -109,9 +131,16 @@ def config_lines(comparison: Comparison, run: Run) -> str:
     return "\n".join(lines)
 
 
-def _optimum_figures(comparison: Comparison) -> dict[str, float | None]:
+def _aligned(rows: Rows) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def _optimum_figures(comparison: Comparison) -> dict[str, Any]:
     optimum = comparison.optimum
-    figures = optimum.outcome.figures() if optimum.exact else {}
+    figures = {} if optimum.caveats else optimum.outcome.figures()
     return figures | {"cost": optimum.cost, "requests": optimum.requests}
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any, Final
 
 from streammatch.strategies.base import Arena, Request, Strategy, View
-from streammatch.strategies.hedge.state import NO_END, ShadowState, Terms
+from streammatch.strategies.hedge.state import NO_END, CopyState, ShadowState
 from streammatch.timers import NEVER, TimerHeap
 
 # Beyond these many copies of requests that have left, the oldest are dropped.
@@ -261,8 +261,8 @@ class Shadow(View):
         else:
             ends.in_cheap = end
 
-    def _terms(self, copy: Copy) -> Terms:
-        return Terms(
+    def _terms(self, copy: Copy) -> CopyState:
+        return CopyState(
             id=copy.id,
             side=copy.side,
             location=self.metric.location(copy.point),
@@ -273,13 +273,15 @@ class Shadow(View):
             owner=copy.owner,
             avoid=sorted(copy.avoid),
             max_distance=copy.max_distance,
+            choices=[sorted(values) for values in copy.choices],
         )
 
-    def _from(self, terms: Terms) -> Request:
+    def _from(self, terms: CopyState) -> Request:
         point = self.metric.locate(terms.location)
         request = Request(terms.id, 0, terms.side, point, terms.since, terms.entered)
         request.due, request.ttl, request.owner = terms.due, terms.ttl, terms.owner
         request.avoid, request.max_distance = frozenset(terms.avoid), terms.max_distance
+        request.choices = tuple([frozenset(values) for values in terms.choices])
         return request
 
 

@@ -14,7 +14,7 @@ class _Record(Struct, array_like=True, gc=False):
     pass
 
 
-class Terms(_Record):
+class CopyState(_Record):
     """What a shadow must remember of a request that has left the real pool."""
 
     id: str
@@ -27,6 +27,7 @@ class Terms(_Record):
     owner: str | None
     avoid: list[str]
     max_distance: float
+    choices: list[list[str]] = []
 
 
 class ShadowState(_Record):
@@ -44,7 +45,7 @@ class ShadowState(_Record):
     billed: list[float]
     ends: list[int]
     ids: dict[int, str]
-    terms: dict[int, Terms]
+    terms: dict[int, CopyState]
     strategy: Any
 
 

@@ -1,0 +1,1 @@
+"""Strategies for team pools. Each values the requests, and forms the groups that are worth it."""
