@@ -12,15 +12,16 @@ import crowds
 import daemon_speed
 import replay_speed
 import scaling
+import team_speed
 from broker import Broker
 from streammatch import timers
 
-PARTS = ("replay", "crowds", "scaling", "daemon", "soak")
+PARTS = ("replay", "crowds", "scaling", "teams", "daemon", "soak")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=PARTS[:4], help=f"of {', '.join(PARTS)}")
+    parser.add_argument("parts", nargs="*", default=PARTS[:-1], help=f"of {', '.join(PARTS)}")
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
@@ -36,6 +37,8 @@ def main():
             crowds.run(folder, options.rounds)
         if "scaling" in options.parts:
             scaling.run(options.rounds)
+        if "teams" in options.parts:
+            team_speed.run(folder, options.rounds)
         if "daemon" in options.parts:
             with Broker() as broker:
                 daemon_speed.run(folder, options.rounds, broker)

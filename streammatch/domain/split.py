@@ -19,6 +19,7 @@ from streammatch.timers import NEVER
 FIRST_FIT: Final = 0  # it stops at the first legal split
 ROUGH: Final = 600
 THOROUGH: Final = 80_000
+_STEPS_TO_BEGIN: Final = 12
 _TO_FIND_ANY: Final = 4000
 _MOST_REQUESTS_TO_TRY_ALL: Final = 16
 _MOST_SWAPS: Final = 64
@@ -114,7 +115,7 @@ class Splitter:
         self._excess = [member.party.total - member.size * mean for member in ordered]
         self._places = [0] * len(ordered)
         self._tied, self._more_ties = [-1] * len(ordered), []
-        self.steps += len(ordered)
+        self.steps += _STEPS_TO_BEGIN + 2 * len(ordered) + 2 * len(self._shape.teams)
         if self._rules.cooldowns.due == NEVER:
             return
         self.steps += len(ordered) * len(ordered) // 2

@@ -20,7 +20,7 @@ from streammatch.kafka.recovery import recover
 from streammatch.kafka.routing import home_of, spread
 from streammatch.kafka.shard import Shard
 from streammatch.matcher.playback import redo_expiries
-from streammatch.matcher.snapshots import snapshot
+from streammatch.matcher.snapshots import restore_pool, snapshot
 from streammatch.matcher.tally import Histogram
 from streammatch.strategies.registry import strategy_names
 from support import command, json_lines
@@ -183,6 +183,19 @@ def test_every_strategys_recording_of_format_1_replays_as_it_happened():
     result = command("replay", SAMPLES / "strategies-1.jsonl.gz", *config, "--strict")
     expected = json_lines(sample_of_every_strategy("decisions").decode())
     assert comparable(json_lines(result.stdout)) == comparable(expected)
+
+
+def test_the_stored_sample_with_teams_and_a_hedge_opens_whole(caplog):
+    chunks = gzip.decompress((SAMPLES / "teams-1.state.gz").read_bytes()).split()
+    entries = list(Assembler("here").entries(map(base64.b64decode, chunks)))
+    config = load_config(SAMPLES / "teams-1.toml")
+    assert all(restore_pool(build_engine(config), pool) for pool in entries[0].state.pools)
+    engine = recovered(config, entries)
+    waiting = {
+        pool.name: (len(pool.waiting), pool.roster.players) for pool in engine.pools.values()
+    }
+    assert waiting == {"default": (48, 61), "waves": (35, 52), "pairs": (10, 0)}
+    assert any(end.region and end.roles and end.chosen for end in to_the_end(engine))
 
 
 def ids_in(part):

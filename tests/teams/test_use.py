@@ -45,7 +45,7 @@ def test_from_init_to_compare(tmp_path):
     config, log, page = (tmp_path / name for name in ("teams.toml", "log.jsonl", "page.html"))
     config.write_text(command("init", "teams").stdout.replace("# overlap", "overlap"))
     assert "makes teams of 5v5" in command("check", "-c", config).stdout
-    log.write_text(command("generate", "-c", config, "-n", 80, "--rate", 1).stdout)
+    log.write_text(command("generate", "-c", config, "-n", 50, "--rate", 1).stdout)
     replayed = command("replay", log, "-c", config, "--strict")
     match = next(d for d in json_lines(replayed.stdout) if d["type"] == "match")
     assert (sum(map(len, match["roles"])), list(match["chosen"])) == (10, ["maps"])

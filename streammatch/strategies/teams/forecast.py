@@ -17,9 +17,10 @@ from streammatch.strategies.teams.state import ForecastState, SampleState
 from streammatch.strategies.widening import expiry_cost
 from streammatch.timers import NEVER
 
-# Fitted to logs of many shapes and rates. Each share has a part that falls with a match's seats.
-_OF_RADIUS: Final = (0.08, 0.6)
-_OF_DELAY: Final = (0.2, 0.6)
+# Fitted to logs of many shapes and rates. Both shares have a part that falls with the seats.
+_OF_RADIUS: Final = 0.08
+_OF_DELAY: Final = 0.2
+_AND_OVER_SEATS: Final = 0.6
 _RESCUE: Final = 0.2  # of the time to gather a match's worth
 _AT_A_COLD_START: Final = 0.08  # of the cost of expiring
 _SAMPLES: Final = 192
@@ -50,8 +51,8 @@ class Forecast:
     def __init__(self, pool: Arena) -> None:
         self.scale = expiry_cost(pool)
         self._pool = pool
-        self._of_radius = _OF_RADIUS[0] + _OF_RADIUS[1] / pool.shape.seats
-        self._of_delay = _OF_DELAY[0] + _OF_DELAY[1] / pool.shape.seats
+        self._of_radius = _OF_RADIUS + _AND_OVER_SEATS / pool.shape.seats
+        self._of_delay = _OF_DELAY + _AND_OVER_SEATS / pool.shape.seats
         self._samples: list[_Sample] = []
         self._next = 0  # the oldest, once they are full
         self._dimensions = 0

@@ -16,7 +16,7 @@ class ImmediateTeams(Strategy):
         super().__init__(pool)
         assert pool.teamwork is not None
         self._shelves = Shelves(pool, pool.teamwork.rules)
-        self._search = Search(pool, pool.teamwork)
+        self._search = Search(pool, pool.teamwork, self._shelves)
 
     def add(self, request: Request, now: float) -> None:
         self._shelves.add(request)

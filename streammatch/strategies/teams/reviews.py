@@ -2,7 +2,7 @@
 
 1. A request is reviewed when it has arrived. If its best group would lose, it is reviewed again
    when that group's values will have risen enough.
-2. If it is in no legal group, it is dormant. Each arrival wakes two, in turn. So of any legal
+2. If it is in no legal group, it is dormant. Arrivals wake the dormant in turn. Of any legal
    group, the last to arrive has a review ahead, and a crowd that cannot be matched has none.
 3. It gets a last call before it expires. Once it is overdue, any cost will do.
 4. Reviews that fall due together are spread out by their work, which is counted in steps and
@@ -21,11 +21,12 @@ from streammatch.strategies.teams.state import ReviewsState, ReviewState
 from streammatch.timers import NEVER, Timer, TimerHeap, instant
 
 _WOKEN_BY_AN_ARRIVAL: Final = 2
+_ARRIVALS_TO_WAKE_ONE: Final = 4  # in a crowd
 _BACKOFF: Final = 0.25  # of the wait so far
 _LOOK_AHEAD: Final = 12  # doublings
 _HALVINGS: Final = 3
-_SECONDS_A_STEP: Final = 1.5e-7  # a few times what a compiled step takes
-_STEPS_OF_A_LOOK: Final = 8
+_SECONDS_A_STEP: Final = 5e-7  # two or three times what a compiled step takes
+_STEPS_OF_A_LOOK: Final = 4
 _STEPS_OF_A_REVIEW: Final = 100
 _WORK_AT_ONCE: Final = 0.1  # seconds, so counted
 
@@ -54,7 +55,7 @@ class Reviewing(Strategy):
         self.arrivals = 0
         self.last_arrival: float = -NEVER
         self._shelves = Shelves(pool, pool.teamwork.rules)
-        self._search = Search(pool, pool.teamwork)
+        self._search = Search(pool, pool.teamwork, self._shelves)
         self._reviews = TimerHeap()
         self._dormant: OrderedDict[Review, None] = OrderedDict()
         self._rested: float = -NEVER  # when the work so far will have been slept off
@@ -99,7 +100,10 @@ class Reviewing(Strategy):
         self._shelves.add(request)
         self.arrivals, self.last_arrival = self.arrivals + 1, now
         if self._dormant and self._shelves.lack(request) is None:
-            for _ in range(min(_WOKEN_BY_AN_ARRIVAL, len(self._dormant))):
+            turns = _WOKEN_BY_AN_ARRIVAL
+            if self._shelves.is_crowd():
+                turns = int(self.arrivals % _ARRIVALS_TO_WAKE_ONE == 0)
+            for _ in range(min(turns, len(self._dormant))):
                 woken = self._dormant.popitem(last=False)[0]
                 self.plan(woken, max(woken.retry, now + instant(now)), now)
         return review

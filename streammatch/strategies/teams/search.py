@@ -14,11 +14,13 @@ from streammatch.domain.split import FIRST_FIT, ROUGH, THOROUGH
 from streammatch.domain.teamwork import Teamwork
 from streammatch.signals import heed_signals
 from streammatch.strategies.base import Arena
+from streammatch.strategies.teams.shelves import Shelves
 from streammatch.timers import NEVER
 
 # Steps. Each is one candidate weighed once, or about as much work.
 USUAL: Final = 300
 LAST_CHANCE: Final = 40_000
+_IN_A_CROWD: Final = 1000
 _TO_FIND_ANY: Final = 20_000
 _STEPS_OF_A_DISTANCE: Final = 2
 _STEPS_OF_A_SPLIT: Final = 2
@@ -50,8 +52,9 @@ class _Candidate:
 class Search:
     """`steps` counts all its work."""
 
-    def __init__(self, pool: Arena, teamwork: Teamwork) -> None:
+    def __init__(self, pool: Arena, teamwork: Teamwork, shelves: Shelves) -> None:
         self.steps = 0
+        self._shelves = shelves
         self._pool = pool
         self._rules = teamwork.rules
         self._billing = teamwork.billing
@@ -71,6 +74,7 @@ class Search:
         self._at_any_cost = False
         self._began = 0
         self._effort = 0
+        self._to_find_any = 0
 
     def best(
         self, requests: list[Request], values: list[float], effort: int, at_any_cost: bool
@@ -86,7 +90,10 @@ class Search:
         self._seating = Seating(self._role_seats)
         self._to_beat, self._at_any_cost = -NEVER, at_any_cost
         self._began = self.steps
-        self._effort = effort + 3 * self._shape.seats * len(requests)  # and the first descent
+        is_crowd = self._shelves.is_crowd()  # where each arrival may search in vain
+        self._effort = min(effort, _IN_A_CROWD) if is_crowd else effort
+        self._effort += 3 * self._shape.seats * len(requests)  # and the first descent
+        self._to_find_any = 0 if is_crowd else _TO_FIND_ANY + self._effort
         self._choose(self._candidates[0], self._candidates[1:], 0, 0.0, 0.0, None, ())
         best, self._best = self._best, None
         return best
@@ -104,7 +111,7 @@ class Search:
         return split.teams
 
     def _is_over(self) -> bool:
-        more = 0 if self._best is not None else _TO_FIND_ANY + self._effort
+        more = 0 if self._best is not None else self._to_find_any
         return self.steps - self._began > self._effort + more
 
     def _choose(
@@ -121,6 +128,8 @@ class Search:
         request = new.request
         if self._role_seats and not self._seating.add(request):
             self.steps += players
+            if new.size == 1:
+                self._drop_as_limited(others, request.party.players[0].roles)
             return
         self._chosen.append(request)
         self._room[request.side] -= new.size
@@ -132,7 +141,10 @@ class Search:
             choices = common_choices(choices, request.choices)
         if players == self._shape.seats:
             self._consider(players, value, pairs, least_latency(regions))
-        elif self._still_packs(request):
+        elif not self._still_packs(request):
+            if not self._role_seats and self._rules.cooldowns.due == NEVER:
+                self._drop_as_large(others, request)
+        else:
             if players >= self._shape.fewest and players in self._shape.sizings:
                 self._consider(players, value, pairs, least_latency(regions))
             linked = self._link(new, others, regions, choices)
@@ -177,6 +189,18 @@ class Search:
             if available < missing or so_far + seats * most_gain <= self._to_beat:
                 return
             self._choose(left.pop(best), left, players, value, pairs, regions, choices)
+
+    def _drop_as_large(self, others: list[_Candidate], unfit: Request) -> None:
+        """Where a party has no room, nor has one as large."""
+        for place in range(len(others) - 1, -1, -1):
+            if others[place].size >= unfit.size and others[place].request.side == unfit.side:
+                others.pop(place)
+
+    def _drop_as_limited(self, others: list[_Candidate], roles: int) -> None:
+        """Where a player has no seat, nor has one who can take no other role."""
+        for place in range(len(others) - 1, -1, -1):
+            if any(player.roles & ~roles == 0 for player in others[place].request.party.players):
+                others.pop(place)
 
     def _link(
         self,

@@ -32,6 +32,8 @@ class Shelves:
         self._everyone = Index(pool)
         self._held: dict[Request, None] = {}
         self._shelves: dict[str, _Shelf] | None = None  # kept only in a crowd
+        self._gone: list[Request] = []  # but still indexed: a crowd may all expire at once
+        self._sizes: dict[int, int] = {}  # how many requests have each
         self._players = [0, 0]  # by side
         self._able = [0] * len(rules.role_seats)  # players, by role
         shape = pool.shape
@@ -45,31 +47,19 @@ class Shelves:
     def add(self, request: Request) -> None:
         if self._rules.flaw(request) is not None:
             return
+        self._sweep()
         self._held[request] = None
-        self._everyone.add(request)
         self._count(request, 1)
-        if self._shelves is not None:
-            self._shelve(request, self._shelves)
-        elif len(self._held) > self._crowd:
-            self._shelves = {}
-            for each in self._held:
-                self._shelve(each, self._shelves)
+        self._place(request)
 
     def remove(self, request: Request) -> None:
-        if request not in self._held:
-            return
-        del self._held[request]
-        self._everyone.remove(request)
-        self._count(request, -1)
-        if 2 * len(self._held) < self._crowd:
-            self._shelves = None
-        if self._shelves is not None:
-            for label in self._labels(request):
-                shelf = self._shelves[label]
-                shelf.size -= 1
-                shelf.index.remove(request)
-                if shelf.size == 0:
-                    del self._shelves[label]
+        if request in self._held:
+            del self._held[request]
+            self._count(request, -1)
+            self._gone.append(request)
+
+    def is_crowd(self) -> bool:
+        return len(self._held) > self._crowd
 
     def lack(self, request: Request) -> str | None:
         """What a mere head count shows to be missing for a match of this request."""
@@ -82,12 +72,13 @@ class Shelves:
         for role, needed in enumerate(self._needed):
             if self._able[role] < needed:
                 return f"waits for players of the role {list(self._pool.shape.roles)[role]!r}"
-        return None
+        return None if self._can_fill_its_team(request) else "waits for parties that fill its team"
 
     def near(self, request: Request) -> list[Request]:
         """The nearest that may meet it, nearest first."""
         is_choosy = request.party.regions is not None or bool(request.choices)
         found: dict[Request, None] = {}
+        self._sweep()
         for side in self._sides:
             wanted = self._in_view[side] * (2 if self._able else 1)
             self._take(
@@ -97,7 +88,8 @@ class Shelves:
 
     def far(self, request: Request) -> list[Request]:
         found: dict[Request, None] = {}
-        is_crowd = len(self._held) > self._crowd
+        is_crowd = self.is_crowd()
+        self._sweep()
         for side in self._sides:
             wanted = self._in_view[side]
             most = 2 * wanted if is_crowd else self._crowd
@@ -124,7 +116,7 @@ class Shelves:
             if other.owner is not None:
                 repeats = repeats + 1 if other.owner == last_owner else 0
                 last_owner = other.owner
-                if repeats >= 2 and len(self._held) > self._crowd:
+                if repeats >= 2 and self.is_crowd():
                     continue
             if other not in found and self._rules.allow(request, other, now):
                 found[other] = None
@@ -147,7 +139,58 @@ class Shelves:
             chosen += present[:_MOST_SHELVES]
         return chosen
 
+    def _can_fill_its_team(self, request: Request) -> bool:
+        """Whether the sizes of those who wait add up to that of any team."""
+        shape = self._pool.shape
+        if self._sizes.get(1, 0) >= shape.seats:
+            return True
+        sums, largest = 1 << request.size, max(shape.teams)  # a bit for each
+        for size, count in self._sizes.items():
+            for _ in range(min(count - int(size == request.size), largest // size)):
+                sums |= sums << size
+        for team in range(len(shape.teams)):
+            for players in range(shape.smallest[team], shape.teams[team] + 1):
+                if sums >> players & 1:
+                    return True
+        return False
+
+    def _place(self, request: Request) -> None:
+        self._everyone.add(request)
+        if self._shelves is not None:
+            self._shelve(request, self._shelves)
+        elif self.is_crowd():
+            self._shelves = {}
+            for each in self._held:
+                self._shelve(each, self._shelves)
+
+    def _sweep(self) -> None:
+        if not self._gone:
+            return
+        gone, self._gone = self._gone, []
+        if len(gone) > self._crowd + len(self._held):
+            held, self._held = self._held, {}
+            self._everyone, self._shelves = Index(self._pool), None
+            for request in held:
+                self._held[request] = None
+                self._place(request)
+            return
+        if 2 * len(self._held) < self._crowd:
+            self._shelves = None
+        for request in gone:
+            self._everyone.remove(request)
+            self._unshelve(request)
+
+    def _unshelve(self, request: Request) -> None:
+        if self._shelves is not None:
+            for label in self._labels(request):
+                shelf = self._shelves[label]
+                shelf.size -= 1
+                shelf.index.remove(request)
+                if shelf.size == 0:
+                    del self._shelves[label]
+
     def _count(self, request: Request, change: int) -> None:
+        self._sizes[request.size] = self._sizes.get(request.size, 0) + change
         self._players[request.side] += change * request.size
         for role in range(len(self._able)):
             for player in request.party.players:
