@@ -31,6 +31,9 @@ def test_nearest_is_exact_with_ties_to_the_longest_waiter(space, two_sided):
         request.owner = draw.choice(["a"] * 9 + ["b", "c", None])
         request.avoid = frozenset(draw.sample("abc", draw.choice([0, 0, 1, 2])))
         request.max_distance = draw.choice([math.inf, 0, 3])
+        request.choices = tuple(
+            map(frozenset, draw.choices(["p", "q", "qr", ""], [9, 3, 1, 1], k=2))
+        )
         count, radius = draw.choice([1, 5]), draw.choice([math.inf, 0, 2])
 
         partners = [other for other in held if pool.may_pair(request, other)]
@@ -51,7 +54,9 @@ def test_nearest_is_exact_with_ties_to_the_longest_waiter(space, two_sided):
             index.remove(held.pop(draw.choice([0, draw.randrange(len(held))])))
 
 
-@pytest.mark.parametrize("rule", ["one owner", "two that avoid each other", "out of reach"])
+@pytest.mark.parametrize(
+    "rule", ["one owner", "two that avoid each other", "out of reach", "lists"]
+)
 def test_a_forbidden_crowd_is_skipped_as_a_whole(rule):
     class Counting(Metric):
         calls = 0
@@ -65,6 +70,8 @@ def test_a_forbidden_crowd_is_skipped_as_a_whole(rule):
         request = Request(str(order), order, 0, LineMetric(1).locate(order * 7919 % 3001), 0, 0)
         if rule == "out of reach":
             request.max_distance = 0.5
+        elif rule == "lists":  # but for their lists, the two owners could meet
+            request.owner, request.choices = "ab"[order % 2], (frozenset("pq"[order % 2]),)
         elif rule == "one owner" or order % 2:
             request.owner = "a"
         else:

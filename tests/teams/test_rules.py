@@ -181,6 +181,21 @@ def test_without_a_ttl_an_outlier_is_matched_in_the_end(strategy):
     assert 3600 <= next(match.time for match in made if "far" in match.requests) < 5000
 
 
+def test_without_a_ttl_a_lone_group_is_matched_once_the_traffic_has_stopped():
+    events = [solo(str(n), 1000 * n) for n in range(4)]
+    (match,) = matches(events, teams=[2, 2], delay="log", strategy="adaptive")
+    assert match.time == 10
+
+
+@pytest.mark.parametrize("strategy", ["adaptive", "immediate"])
+def test_a_large_match_is_found_in_a_crowd(strategy):
+    fields = {"latencies": {"eu": 20, "us": 30}, "side": "b"}
+    crowd = [party(str(n), *[1500 + n % 9] * (1 + n % 3), **fields) for n in range(300)]
+    settings = GAMES | {"teams": [1, 40], "sides": ["a", "b"], "regions": {"weight": 1}}
+    (match,) = matches([*crowd, solo("boss", 1500, 1, side="a")], **settings, strategy=strategy)
+    assert match.time < 10
+
+
 def test_parties_of_four_get_the_few_solo_players():
     events = []
     for turn in range(60):  # each solo player is needed, and the solos would suit one another best

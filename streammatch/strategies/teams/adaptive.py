@@ -24,6 +24,8 @@ _OF_WAIT: Final = 0.12
 _OF_SILENCE: Final = 0.6
 _OF_OWN_SPREAD: Final = 0.85
 _OF_WASTE: Final = 0.3  # of the cost of expiring
+_LONG_SILENCE: Final = 30.0  # usual gaps
+_SHORTEST_LONG_SILENCE: Final = 10.0  # seconds
 _STALE_AFTER: Final = 64  # arrivals
 _FIRST_STEP: Final = 0.1  # of the price
 
@@ -75,7 +77,11 @@ class AdaptiveTeams(Reviewing):
         return self.value(request, now)
 
     def overdue_at(self, request: Request) -> float:
-        return request.entered + MAX_WAIT_WITHOUT_TTL if request.due == NEVER else NEVER
+        """Without a ttl: after an hour, or once the traffic has long stopped."""
+        if request.due != NEVER:
+            return NEVER
+        silence = max(_LONG_SILENCE * self._forecast.usual_gap(), _SHORTEST_LONG_SILENCE)
+        return min(request.entered + MAX_WAIT_WITHOUT_TTL, self.last_arrival + silence)
 
     def first_step(self, request: Request) -> float:
         review: Review = request.slot

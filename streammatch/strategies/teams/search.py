@@ -21,6 +21,7 @@ from streammatch.timers import NEVER
 USUAL: Final = 300
 LAST_CHANCE: Final = 40_000
 _IN_A_CROWD: Final = 1000
+_TO_DESCEND: Final = 64  # at most, for each seat and candidate
 _TO_FIND_ANY: Final = 20_000
 _STEPS_OF_A_DISTANCE: Final = 2
 _STEPS_OF_A_SPLIT: Final = 2
@@ -73,6 +74,7 @@ class Search:
         self._to_beat: float = -NEVER
         self._at_any_cost = False
         self._began = 0
+        self._is_descending = False
         self._effort = 0
         self._to_find_any = 0
 
@@ -89,11 +91,10 @@ class Search:
         self._room = [self._shape.seats_of(0), self._shape.seats_of(int(self._shape.two_sided))]
         self._seating = Seating(self._role_seats)
         self._to_beat, self._at_any_cost = -NEVER, at_any_cost
-        self._began = self.steps
-        is_crowd = self._shelves.is_crowd()  # where each arrival may search in vain
-        self._effort = min(effort, _IN_A_CROWD) if is_crowd else effort
-        self._effort += 3 * self._shape.seats * len(requests)  # and the first descent
-        self._to_find_any = 0 if is_crowd else _TO_FIND_ANY + self._effort
+        is_crowd, size = self._shelves.is_crowd(), self._shape.seats * len(requests)
+        self._effort = min(effort, _IN_A_CROWD) if is_crowd else effort  # where all may be in vain
+        self._to_find_any = size if is_crowd else _TO_FIND_ANY + 4 * size
+        self._began, self._is_descending = self.steps + _TO_DESCEND * size, True
         self._choose(self._candidates[0], self._candidates[1:], 0, 0.0, 0.0, None, ())
         best, self._best = self._best, None
         return best
@@ -113,6 +114,11 @@ class Search:
     def _is_over(self) -> bool:
         more = 0 if self._best is not None else self._to_find_any
         return self.steps - self._began > self._effort + more
+
+    def _end_descent(self) -> None:
+        """From here on, steps count against the effort."""
+        if self._is_descending:
+            self._began, self._is_descending = min(self._began, self.steps), False
 
     def _choose(
         self,
@@ -141,6 +147,7 @@ class Search:
             choices = common_choices(choices, request.choices)
         if players == self._shape.seats:
             self._consider(players, value, pairs, least_latency(regions))
+            self._end_descent()
         elif not self._still_packs(request):
             if not self._role_seats and self._rules.cooldowns.due == NEVER:
                 self._drop_as_large(others, request)
@@ -149,6 +156,7 @@ class Search:
                 self._consider(players, value, pairs, least_latency(regions))
             linked = self._link(new, others, regions, choices)
             self._extend(linked.copy(), players, value, pairs, regions, choices)
+            self._end_descent()
             for other in linked:
                 other.link = other.links.pop()
         self._chosen.pop()
