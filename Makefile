@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 INSTALL := -m pip install --quiet --disable-pip-version-check
 
 .PHONY: demo test test-cluster test-on fuzz lint broker faults bench test-installed
@@ -7,8 +8,14 @@ INSTALL := -m pip install --quiet --disable-pip-version-check
 demo: .venv/.run
 	$(BIN)/streammatch demo
 
+# The tests on a broker run by themselves, since they have timeouts.
 test: .venv/.test
+ifdef ARGS
 	$(BIN)/pytest -m "not cluster" $(ARGS)
+else
+	$(BIN)/pytest -m "not cluster and not kafka" $(IN_PARALLEL)
+	$(BIN)/pytest -m "kafka and not cluster"
+endif
 
 test-cluster: .venv/.test
 	$(BIN)/pytest -m cluster $(ARGS)
@@ -17,7 +24,7 @@ test-cluster: .venv/.test
 test-on:
 	$(OTHER) -m venv .venv-other --clear
 	.venv-other/bin/python $(INSTALL) --constraint constraints.txt --editable '.[test]'
-	.venv-other/bin/pytest -q -m "not kafka" $(ARGS)
+	.venv-other/bin/pytest -q -m "not kafka" $(IN_PARALLEL) $(ARGS)
 
 fuzz: .venv/.test
 	$(BIN)/python tools/fuzz.py $(ARGS)

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-COMPILED_TESTS = ("costs", "matcher", "strategies", "kafka", "fuzz", "cli/test_faults.py")
+COMPILED_TESTS = ("teams", "costs", "matcher", "strategies", "kafka", "fuzz", "cli/test_faults.py")
 STRATEGIES = ("adaptive", "counters", "batch", "threshold", "immediate")
 
 
@@ -27,12 +27,13 @@ def output(folder, *command, **environment):
 def replays(folder, program):
     output(folder, program, "demo", "--seconds", 1)
     results = []
-    for kind in ("games", "rides"):
+    for kind in ("games", "rides", "teams"):
         (folder / "config.toml").write_text(output(folder, program, "init", kind))
         config = ("--config", "config.toml")
-        log = output(folder, program, "generate", "cancels", *config, "--count", 2000, "--rate", 2)
+        count = 300 if kind == "teams" else 2000
+        log = output(folder, program, "generate", "cancels", *config, "--count", count, "--rate", 2)
         (folder / "log.jsonl").write_text(log)
-        for strategy in STRATEGIES:
+        for strategy in ("adaptive", "batch", "immediate") if kind == "teams" else STRATEGIES:
             replay = (program, "replay", "log.jsonl", *config, "--strategy", strategy)
             results.append(output(folder, *replay))
     return results
@@ -58,7 +59,7 @@ def main():
         assert replays(folder, program) == plain, "compiled and plain code decide differently"
         tests = [f"clone/tests/{part}" for part in COMPILED_TESTS]
         (folder / "clone/streammatch").rename(folder / "clone/hidden")  # so that it is not imported
-        summary = output(folder, pytest, "-q", "-m", "not kafka", *tests).splitlines()[-1]
+        summary = output(folder, pytest, "-q", "-n", 2, "-m", "not kafka", *tests).splitlines()[-1]
         print(f"from a compiled wheel: the same decisions, and of its tests {summary}")
 
 

@@ -25,8 +25,12 @@ _Row = tuple[Event | EventError, int]
 def with_parties_joined(batches: Iterable[EventBatch]) -> Iterator[EventBatch]:
     """Of batches in time order."""
     ready: list[_Row] = []
+    spoilt: dict[str | None, int] = {}
     for moment in _moments(batches):
-        ready += _joined(moment)
+        errors = [(event, line) for event, line in moment if isinstance(event, EventError)]
+        ready += _joined(moment, spoilt | {error.request: line for error, line in errors})
+        # A row whose time is bad may belong to the moment after it.
+        spoilt = {e.request: line for e, line in errors if getattr(e, "time", None) is None}
         if len(ready) >= _BATCH_EVENTS:
             yield EventBatch([event for event, _ in ready], [line for _, line in ready])
             ready = []
@@ -47,9 +51,8 @@ def _moments(batches: Iterable[EventBatch]) -> Iterator[list[_Row]]:
     yield rows
 
 
-def _joined(rows: list[_Row]) -> Iterator[_Row]:
+def _joined(rows: list[_Row], spoilt: dict[str | None, int]) -> Iterator[_Row]:
     parties: dict[tuple[str, str | None], list[Event]] = {}
-    spoilt = {event.request: line for event, line in rows if isinstance(event, EventError)}
     for event, _ in rows:
         if isinstance(event, Event) and event.type == MEMBER:
             parties.setdefault((event.pool, event.id), []).append(event)

@@ -91,9 +91,10 @@ def test_parties_in_a_table(table, tmp_path):
     assert (match["region"], match["chosen"]) == ("eu", {"maps": "port"})
 
 
-def test_one_bad_row_rejects_its_whole_party(tmp_path):
+@pytest.mark.parametrize("rows", ["1,p,10\n1,p,ten", "noon,p,10\n1,p,10"])
+def test_one_bad_row_rejects_its_whole_party(rows, tmp_path):
     (config := tmp_path / "c.toml").write_text(DUOS)
-    text = "time,party,location\n1,p,10\n1,p,ten\n"
+    text = f"time,party,location\n{rows}\n"
     decisions = json_lines(command("replay", "-", "-c", config, input=text).stdout)
     assert [(d["type"], d["request"], d["line"]) for d in decisions] == [
         ("rejected", "p", 2),
