@@ -8,7 +8,7 @@ The *rescue* time is how long they take to come from as far as expiring would co
 import math
 from typing import Final
 
-from streammatch.costs.metrics import EuclideanMetric, LineMetric, Point
+from streammatch.costs.metrics import EuclideanMetric, LineMetric, Point, PointMetric
 from streammatch.domain.overlap import Choices, clashing_field
 from streammatch.domain.party import share_a_region
 from streammatch.strategies.base import Arena, Request
@@ -21,6 +21,7 @@ from streammatch.timers import NEVER
 _OF_RADIUS: Final = 0.08
 _OF_DELAY: Final = 0.2
 _AND_OVER_SEATS: Final = 0.6
+_HASTE: Final = 1.4  # waiting helps less with two sides, and in more dimensions than one
 _RESCUE: Final = 0.2  # of the time to gather a match's worth
 _AT_A_COLD_START: Final = 0.08  # of the cost of expiring
 _SAMPLES: Final = 192
@@ -51,8 +52,11 @@ class Forecast:
     def __init__(self, pool: Arena) -> None:
         self.scale = expiry_cost(pool)
         self._pool = pool
-        self._of_radius = _OF_RADIUS + _AND_OVER_SEATS / pool.shape.seats
-        self._of_delay = _OF_DELAY + _AND_OVER_SEATS / pool.shape.seats
+        haste = _HASTE if pool.two_sided else 1.0
+        if not isinstance(pool.metric, LineMetric | PointMetric):
+            haste *= _HASTE
+        self._of_radius = haste * (_OF_RADIUS + _AND_OVER_SEATS / pool.shape.seats)
+        self._of_delay = haste * (_OF_DELAY + _AND_OVER_SEATS / pool.shape.seats)
         self._samples: list[_Sample] = []
         self._next = 0  # the oldest, once they are full
         self._dimensions = 0
