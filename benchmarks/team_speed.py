@@ -23,7 +23,7 @@ UNMATCHABLE = {
     "parties of two": ({}, lambda n: {"members": [{}] * 2}),
     "nine owners": ({}, lambda n: {"owner": n % 9}),
     "a region for each nine": ({"regions": {}}, lambda n: {"latencies": {str(n // 9): 5}}),
-    "maps shared only by pairs": (
+    "maps that no two roles share": (
         {"overlap": ["maps"], "teams": [2, 2], "roles": {"a": 1, "b": 1}},
         lambda n: {"roles": ["a" if n % 2 else "b"], "overlap": {"maps": [n % 2]}},
     ),
