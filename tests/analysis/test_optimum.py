@@ -203,6 +203,7 @@ def test_an_empty_log_costs_nothing():
     ("name", "cost"),
     [("chess-blitz", 40045.8), ("chess-all", 21866.3), ("taxi", 440614.6), ("bikes", 1213812.8)],
 )
+@pytest.mark.cluster  # slow
 def test_reference_logs(name, cost):
     config = load_config(REAL_LOGS / f"{name}.toml")
     with open_log(REAL_LOGS / f"{name}.csv", config) as log:

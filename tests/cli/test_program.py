@@ -28,6 +28,7 @@ def log(tmp_path):
 
 @pytest.mark.skipif(not REAL_LOGS.is_dir(), reason="the real logs are not here")
 @pytest.mark.parametrize("name", ["chess-blitz", "chess-all", "taxi", "bikes", "manhattan"])
+@pytest.mark.cluster  # slow
 def test_a_real_log_ends_each_request_once_and_always_alike(name):
     path = REAL_LOGS / f"{name}.csv"
     arguments = ("replay", path, "-c", path.with_suffix(".toml"), "--strategy", "counters")

@@ -233,6 +233,7 @@ def test_a_full_map_stays_bounded_and_restores_exactly(riders):
     ],
 )
 @pytest.mark.skipif(not REAL_LOGS.is_dir(), reason="the real logs are not here")
+@pytest.mark.cluster  # slow
 def test_beats_the_best_tuned_rule_on_real_logs(name, optimum, best_tuned):
     config = load_config(REAL_LOGS / f"{name}.toml").with_strategy("adaptive")
     engine = build_engine(config)

@@ -154,6 +154,7 @@ def test_neighbours_across_a_seam_of_the_globe_meet_first(places):
     assert (first.requests, first.distance) == (["0", "1"], pytest.approx(0.22, abs=0.01))
 
 
+@pytest.mark.cluster  # slow
 def test_an_endless_line_leaves_a_bounded_number_of_counters():
     settings = {"strategy": "counters", "metric": "line"}
     engine = build_engine(load_config({"defaults": settings}))

@@ -34,6 +34,7 @@ def test_conforms(strategy, scenario):
 
 
 @pytest.mark.parametrize(("name", "limit"), [("aoe-2v2", 64.4), ("generated-5v5", 44.9)])
+@pytest.mark.cluster  # slow
 def test_the_default_beats_the_best_tuned_rule_on_the_reference_logs(name, limit):
     if not (log := REAL_LOGS / f"{name}.jsonl").exists():
         pytest.skip("the reference logs are not here")
