@@ -55,7 +55,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.run: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python $(INSTALL) --constraint constraints.txt --editable .
+	$(BIN)/python $(INSTALL) --no-compile --constraint constraints.txt --editable .
 	@touch $@
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python

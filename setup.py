@@ -40,6 +40,7 @@ COMPILED = [
     "matcher/[a-z]*.py",
     "kafka/batches.py",
     "kafka/shard.py",
+    "kafka/traces.py",
 ]
 # msgspec's records and dataclasses gain nothing, and the rest is not hot.
 PLAIN = {"state.py", "spec.py", "snapshots.py", "inspection.py"}

@@ -8,6 +8,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1] / "tools"))
 
+import api_speed
 import crowds
 import daemon_speed
 import replay_speed
@@ -16,7 +17,7 @@ import team_speed
 from broker import Broker
 from streammatch import timers
 
-PARTS = ("replay", "crowds", "scaling", "teams", "daemon", "soak")
+PARTS = ("replay", "crowds", "scaling", "teams", "api", "daemon", "soak")
 
 
 def main():
@@ -39,6 +40,8 @@ def main():
             scaling.run(options.rounds)
         if "teams" in options.parts:
             team_speed.run(folder, options.rounds)
+        if "api" in options.parts:
+            api_speed.run(folder, options.rounds)
         if "daemon" in options.parts:
             with Broker() as broker:
                 daemon_speed.run(folder, options.rounds, broker)

@@ -15,6 +15,11 @@ def instant(now: float) -> float:
     return max(1e-6, math.fabs(now) * 5e-16)
 
 
+def last_instant(due: float) -> float:
+    """The last moment at which something can be done before `due`."""
+    return due if due == NEVER else due - instant(due)
+
+
 class Timer(Ordered):
     """Something that falls due. Of two that are due at once, the lower `order` goes first."""
 

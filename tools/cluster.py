@@ -9,7 +9,8 @@ import sys
 import time
 import uuid
 from collections import Counter
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
+from http.client import HTTPConnection
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
@@ -58,6 +59,38 @@ def audit(sent_ids, decisions):
     return {finding: ids for finding, ids in findings.items() if ids}
 
 
+def call(port, method, route, body=None, **headers):
+    """A mapping goes as JSON. Headers are named as `Last_Event_ID`."""
+    headers = {name.replace("_", "-"): value for name, value in headers.items()}
+    if body is not None:
+        body = json.dumps(body) if isinstance(body, dict) else body
+        headers.setdefault("Content-Type", "application/json")
+    with closing(HTTPConnection("127.0.0.1", port, timeout=90)) as connection:
+        connection.request(method, route, body, headers)
+        reply = connection.getresponse()
+        return reply.status, json.loads(reply.read())
+
+
+@contextmanager
+def decision_stream(port, query="", **headers):
+    """An iterator of the server-sent events, each as its id and its decision."""
+
+    def events(reply):
+        id = None
+        for line in reply:
+            if line.startswith(b"id: "):
+                id = line[4:].strip().decode()
+            elif line.startswith(b"data: "):
+                yield id, json.loads(line[6:])
+
+    with closing(HTTPConnection("127.0.0.1", port, timeout=90)) as connection:
+        named = {name.replace("_", "-"): value for name, value in headers.items()}
+        connection.request("GET", f"/v1/decisions{query}", headers=named)
+        with connection.getresponse() as reply:
+            assert reply.status == 200, reply.read()
+            yield events(reply)
+
+
 def _java_hash(text):
     """By which Kafka finds a coordinator."""
     value = 0
@@ -73,7 +106,12 @@ class Daemon:
         command = [python, "-m", "streammatch", "run", "-c", config, "--http", str(self.port)]
         with log.open("ab") as output:
             self.process = subprocess.Popen(
-                command, stderr=output, cwd=log.parent, env=os.environ | (env or {})
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=output,
+                cwd=log.parent,
+                env=os.environ | (env or {}),
             )
 
     @property
@@ -91,6 +129,10 @@ class Daemon:
                 return error.code, error.read().decode()
         except OSError:
             return 0, ""
+
+    def call(self, method, route, body=None, **headers):
+        """The status and the JSON of a call of the API."""
+        return call(self.port, method, route, body, **headers)
 
     def status(self):
         return json.loads(self.get("/status")[1] or '{"shards": [], "pools": []}')

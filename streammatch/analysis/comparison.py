@@ -6,6 +6,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 
+from msgspec.structs import replace
+
 from streammatch.analysis.background import in_background
 from streammatch.analysis.optimum import Optimum, offline_optimum
 from streammatch.analysis.runs import Run, run_strategy
@@ -28,10 +30,11 @@ class Comparison:
     optimum: Optimum
     runs: dict[str, Run] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)
+    had_ready_checks: bool = False
 
     @property
     def winner(self) -> str | None:
-        return next(iter(self.runs), None) if self.optimum.requests else None
+        return next(iter(self.runs), None) if self._no_winner() is None else None
 
     def ratio(self, cost: float) -> float | None:
         ratio = cost / self.optimum.cost if self.optimum.cost > 0 else math.inf
@@ -47,10 +50,16 @@ class Comparison:
                 "a team pool is too large for the exact optimum: `best found` is the result "
                 "of an offline search, and the optimum may be lower"
             )
+        notes += [f"the optimum is only a yardstick: it ignores {what}" for what in optimum.ignored]
+        if self.had_ready_checks:
+            notes.append(
+                "ready checks are left out, as the log's answers fit one strategy's proposals: "
+                "every match is accepted at once, and a decline counts as a cancel"
+            )
         notes += [f"{name} failed: {problem}" for name, problem in self.failures.items()]
-        if not optimum.requests:
-            notes.append("no request was admitted, so there is nothing to compare")
-        for name, run in runs.items():
+        if problem := self._no_winner():
+            notes.append(problem)
+        for name, run in {} if optimum.ignored else runs.items():
             if run.outcome.requests != optimum.requests:
                 notes.append(
                     f"{name} admitted {run.outcome.requests:,} requests and the optimum "
@@ -67,6 +76,22 @@ class Comparison:
         if any(run.untuned_cost is not None for run in runs.values()):
             notes.append("settings were tuned on this log in hindsight; check them on another")
         return notes
+
+    def _no_winner(self) -> str | None:
+        """Why the cheapest run would say nothing about the log."""
+        run = next(iter(self.runs.values()), None)
+        admitted = self.optimum.requests if run is None else run.outcome.requests
+        if not admitted:
+            return "no request was admitted, so there is nothing to compare"
+        if run is not None and sum(run.rejected.values()) >= run.accepted:
+            return "half of the log or more was rejected, so no winner is named; mend the config"
+        if (
+            run is not None
+            and run.rejected
+            and not any(r.outcome.distances for r in self.runs.values())
+        ):
+            return "events were rejected and nobody was matched, so no winner is named"
+        return None
 
 
 def compare_strategies(
@@ -87,6 +112,9 @@ def compare_strategies(
     specs = build_specs(config)  # a mistake in the config or the call is no strategy's failure
     for name in names:
         find_strategy(name)
+    had_ready_checks = any(pool.accept_within for pool in config.every_pool())
+    if had_ready_checks:
+        config, events = config.with_settings(accept_within=0.0), _without_answers(events)
     valid = [event for event in events if isinstance(event, Event)]
     find_optimum = partial(offline_optimum, valid, config, recorded=recorded, seconds=seconds)
     runs: dict[str, Run] = {}
@@ -107,7 +135,17 @@ def compare_strategies(
         announce("Finding the optimum")
         optimum = get_optimum()
     ranked = dict(sorted(runs.items(), key=lambda named: named[1].outcome.cost))
-    return Comparison(config, optimum, ranked, failures)
+    return Comparison(config, optimum, ranked, failures, had_ready_checks)
+
+
+def _without_answers(events: Sequence[Event | EventError]) -> list[Event | EventError]:
+    return [
+        replace(event, type="cancel")
+        if isinstance(event, Event) and event.type == "decline"
+        else event
+        for event in events
+        if isinstance(event, EventError) or event.type != "accept"
+    ]
 
 
 def _fitting(specs: Specs) -> list[str]:

@@ -9,7 +9,7 @@ from streammatch.analysis.outcome import MAX_COST, Outcome
 from streammatch.config import Config, build_engine
 from streammatch.errors import ConfigError, EventError
 from streammatch.events import Event
-from streammatch.matcher.engine import NOT_WAITING, Engine
+from streammatch.matcher.engine import RACES, Engine
 
 _EVENTS_AT_ONCE = 4096
 
@@ -21,6 +21,7 @@ class Run:
     config: Config
     outcome: Outcome
     rejected: dict[str, int]
+    accepted: int = 0  # all other events
     untuned_cost: float | None = None
 
 
@@ -36,8 +37,8 @@ def run_strategy(
     _finish(engine, outcome)
     if not sum(outcome.cost_by_pool.values()) < MAX_COST:
         raise ConfigError(f"it costs {MAX_COST:g} or more; scale the config's costs down")
-    rejected = engine.ledger.tally.rejected
-    return Run(config, outcome, {cause: n for cause, n in rejected.items() if cause != NOT_WAITING})
+    rejected = {cause: n for cause, n in engine.ledger.tally.rejected.items() if cause not in RACES}
+    return Run(config, outcome, rejected, len(events) - sum(rejected.values()))
 
 
 def _raise_any_fault(engine: Engine) -> None:
@@ -52,7 +53,7 @@ def _finish(engine: Engine, outcome: Outcome) -> None:
     The engine ends them after the last timer of any pool, a moment that differs by strategy.
     """
     end_of_log = engine.clock
-    waiting = {name: dict(pool.waiting) for name, pool in engine.pools.items()}
+    waiting = {name: pool.waiting | pool.aside for name, pool in engine.pools.items()}
     billing = {name: pool.billing for name, pool in engine.pools.items()}
     for _ in engine.finishing():
         _raise_any_fault(engine)
@@ -62,6 +63,5 @@ def _finish(engine: Engine, outcome: Outcome) -> None:
     for leftover in (each for each in decisions if each.type == "unmatched"):
         pool = leftover.pool or ""
         request = waiting[pool][leftover.requests[0]]
-        wait = end_of_log - request.since
-        cost = request.size * billing[pool].leaving(wait)
+        wait, cost = end_of_log - request.since, billing[pool].departure(request, end_of_log)
         outcome.add_decisions([replace(leftover, time=end_of_log, waits=[wait], cost=cost)])

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from streammatch.config import Config
     from streammatch.config.kafka import Kafka
     from streammatch.domain.terms import Terms
-    from streammatch.matcher.spec import Specs
+    from streammatch.matcher.spec import PoolSpec, Specs
 
 
 def check(
@@ -33,7 +33,14 @@ def check(
     if on_kafka:
         _check_cluster(common.kafka_of(settings, "check --kafka"))
         return
-    lines = [line for name in specs.named for line in _describe(settings, specs, name)]
+    at_once = build_specs(settings.with_settings(accept_within=0.0))
+    lines = [line for name in specs.named for line in _describe(settings, specs, at_once, name)]
+    if settings.api is not None:
+        from streammatch.runtime.http.access import read_token
+
+        lines.append(
+            f"api: {'with a' if read_token(settings.api) else 'loopback only, without a'} token"
+        )
     if kafka := settings.kafka:
         from streammatch.kafka.connection import client_options
 
@@ -69,7 +76,7 @@ def _check_cluster(kafka: Kafka) -> None:
     common.tell(f"the config is valid and the cluster is fit{but}")
 
 
-def _describe(config: Config, specs: Specs, name: str) -> list[str]:
+def _describe(config: Config, specs: Specs, at_once: Specs, name: str) -> list[str]:
     from streammatch.analysis.implied import lone_matches
 
     pool, spec = config.pool(name), specs.of(name)
@@ -87,12 +94,24 @@ def _describe(config: Config, specs: Specs, name: str) -> list[str]:
         f"  waiting   {pool.delay.kind}: {', '.join(costs)}",
         f"  expiry    {end}; leaving unmatched costs {pool.unmatched_cost:g}",
         *(f"  {label:9} {text}" for label, text in _terms(spec.terms)),
+        *(f"  {label:9} {text}" for label, text in _lifecycle(spec)),
         f"  {alone}, and nobody else:",
     ]
-    for distance, wait in lone_matches(specs, name):
+    for distance, wait in lone_matches(at_once, name):
         outcome = f"not {verb}" if wait is None else f"{verb} after {common.seconds(wait)}"
         lines.append(f"    {distance:>10.4g} apart: {outcome}")
     return lines
+
+
+def _lifecycle(spec: PoolSpec) -> Iterator[tuple[str, str]]:
+    if spec.accept_within:
+        yield "ready", f"all must accept within {common.seconds(spec.accept_within)}"
+    if spec.lobby is not None:
+        yield "lobby", f"one game for each owner among the pools of {quote(spec.lobby)}"
+    if spec.terms.ranges:
+        yield "ranges", "min_location and max_location bound a request's partners"
+    if spec.default_location is not None:
+        yield "location", f"{quote(spec.default_location)} for a request that has none"
 
 
 def _terms(terms: Terms) -> Iterator[tuple[str, str]]:

@@ -90,6 +90,8 @@ def summarise(tally: Tally) -> None:
             f"median {seconds(waits.quantile(0.5))}, 95% {seconds(waits.quantile(0.95))}, "
             f"longest {seconds(waits.longest)}"
         )
+    if proposals := tally.notices.get("proposed"):
+        tell(f"proposals {proposals:,}, of which {tally.notices.get('withdrawn', 0):,} withdrawn")
     if switches := tally.switches.get("counters"):
         times = "once" if switches == 1 else f"{switches:,} times"
         tell(f"hedge     the counters took the lead {times}")

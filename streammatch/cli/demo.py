@@ -26,11 +26,27 @@ _LOWEST, _HIGHEST, _WIDTH = 700, 2300, 64
 
 def demo(
     kind: Annotated[Literal["chess", "teams"], typer.Argument(help="Pairs, or 3v3.")] = "chess",
-    seconds: Annotated[float, typer.Option(min=1, max=3600, help="How long players arrive.")] = 14,
+    seconds: Annotated[
+        float | None,
+        typer.Option(min=1, max=3600, help="How long players arrive: 14, or 600 with --page."),
+    ] = None,
     strategy: common.StrategyOption = None,
     seed: int = 1,
+    page: Annotated[bool, typer.Option("--page", help="Show it in a browser.")] = False,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="Of the page; 0 for any free one.")
+    ] = 0,
 ) -> None:
     """Watch players being matched by rating, live; no broker needed."""
+    if page:
+        from streammatch.cli.demo_page import show_page
+
+        show_page(kind == "teams", seconds or 600, strategy, seed, port)
+    else:
+        _in_terminal(kind, seconds or 14, strategy, seed)
+
+
+def _in_terminal(kind: str, seconds: float, strategy: str | None, seed: int) -> None:
     import time
 
     from rich.console import Console
@@ -66,6 +82,7 @@ def demo(
     common.summarise(engine.ledger.tally)
     print("\nThe same arrivals under every strategy:\n")
     print_comparison(events, config)
+    common.tell("`streammatch demo --page` shows a busier queue in a browser.")
 
 
 class _Board:

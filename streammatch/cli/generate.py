@@ -7,7 +7,10 @@ from typer import Option
 from streammatch.cli import common
 from streammatch.errors import ConfigError
 
-_NAMES = "steady, daily, bursts, imbalance, surge, tide, ratings, city, cancels, pools or trap."
+_NAMES = (
+    "steady, daily, bursts, imbalance, surge, tide, ratings, city, cancels, lifecycle, "
+    "pools or trap."
+)
 
 
 def generate(
@@ -23,9 +26,12 @@ def generate(
     period: Annotated[float | None, Option(help="Seconds of one day, or other cycle.")] = None,
     imbalance: Annotated[float | None, Option(help="Share of requests on the first side.")] = None,
     cancels: Annotated[float | None, Option(help="Share of requests that send a cancel.")] = None,
-    patience: Annotated[float | None, Option(help="Mean seconds until a cancel.")] = None,
+    patience: Annotated[float | None, Option(help="Mean seconds until a cancel or a move.")] = None,
     pools: Annotated[int | None, Option(help="So many pools, of skewed size.")] = None,
     parties: Annotated[float | None, Option(help="Share of parties, in a team pool.")] = None,
+    updates: Annotated[float | None, Option(help="Mean number of moves of a request.")] = None,
+    backfills: Annotated[float | None, Option(help="Share of arrivals that are backfills.")] = None,
+    declines: Annotated[float | None, Option(help="Share who fail a ready check.")] = None,
     uniform: Annotated[bool, Option("--uniform", help="Spread locations evenly.")] = False,
 ) -> None:
     """Print a synthetic log that fits the config's metric and sides."""
@@ -39,7 +45,7 @@ def generate(
     options = {
         **{"count": count, "duration": duration, "rate": rate, "period": period},
         **{"imbalance": imbalance, "cancels": cancels, "patience": patience, "pools": pools},
-        "parties": parties,
+        **{"parties": parties, "updates": updates, "backfills": backfills, "declines": declines},
     }
     chosen = workloads.find_workload(workload).but(seed=seed, start=begin, uniform=uniform)
     if duration is not None:

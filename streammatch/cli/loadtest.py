@@ -12,6 +12,8 @@ from streammatch.cli import common
 from streammatch.errors import ConfigError
 
 if TYPE_CHECKING:
+    from streammatch.config import Config
+    from streammatch.loadtest.api_client import Address
     from streammatch.loadtest.observer import Observer
     from streammatch.loadtest.trial import Result
 
@@ -34,6 +36,7 @@ def loadtest(
     min_throughput: Annotated[float, Option(help="Fail below so many requests a second.")] = 0,
     drain: Annotated[float, Option(min=0.1, max=3600, help="Seconds to wait for the daemon.")] = 30,
     embedded: Annotated[bool, Option("--embedded", help="Ignore the config's [kafka].")] = False,
+    url: Annotated[str | None, Option(help="Drive the HTTP API at this address.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Drive a running daemon (without [kafka], an embedded one) and audit its decisions."""
@@ -49,11 +52,13 @@ def loadtest(
     shape = shape.but(
         pools=pools or shape.pools, period=duration / (1 if workload == "daily" else 4)
     )
-    embedded = embedded or settings.kafka is None
+    if url is not None and embedded:
+        raise ConfigError("give either --url or --embedded")
+    embedded = url is None and (embedded or settings.kafka is None)
     if strategy and not embedded:
         raise ConfigError("--strategy cannot change a running daemon; add --embedded")
     limit = 1.0 if ramp and max_p99 is None else max_p99
-    load = trial.Load(settings, shape, producers, embedded, limit, drain)
+    load = trial.Load(settings, shape, producers, embedded, limit, drain, _api(url, settings))
 
     results = []
     for result in trial.ramp(load, max_rate, _show) if ramp else [trial.trial(load, rate, _show)]:
@@ -74,6 +79,15 @@ def loadtest(
     for failure in failures:
         common.tell(f"failed: {failure}")
     raise typer.Exit(int(bool(failures)))
+
+
+def _api(url: str | None, settings: Config) -> Address | None:
+    if url is None:
+        return None
+    from streammatch.loadtest.api_client import Address
+    from streammatch.runtime.http.access import read_token
+
+    return Address.of(url, read_token(settings.api) if settings.api else None)
 
 
 def _show(sent: int, observer: Observer) -> None:

@@ -41,7 +41,7 @@ def replay(
 
 def _match(log: Log, config: Config, speed: float | None, strict: bool) -> None:
     from streammatch.config import build_engine
-    from streammatch.matcher.engine import NOT_WAITING
+    from streammatch.matcher.engine import RACES
     from streammatch.runtime import replay as driver
 
     engine = build_engine(config, log.recorded)
@@ -49,7 +49,7 @@ def _match(log: Log, config: Config, speed: float | None, strict: bool) -> None:
     with common.progress(log.total, "Replaying") as advance:
         for count, decisions in driver.replay(engine, log.batches(), pace):
             for position, decision in enumerate(decisions if strict else (), 1):
-                if decision.type == "rejected" and decision.cause != NOT_WAITING:
+                if decision.type == "rejected" and decision.cause not in RACES:
                     common.write_lines(decisions[:position])
                     raise InputError(decision.reason)
             common.write_lines(decisions)
@@ -71,4 +71,4 @@ def _send(log: Log, config: Config, speed: float | None, strict: bool) -> None:
 
     with common.progress(log.total, "Sending") as advance:
         sent = run_async(lambda: send_log(kafka, log.batches(), speed, advance, skip))
-    common.tell(f"sent {sent:,} events to topic {kafka.input[0]}")
+    common.tell(f"sent {sent:,} events to topic {kafka.json_input}")

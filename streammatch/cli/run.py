@@ -19,6 +19,9 @@ def run(
     http: Annotated[
         str | None, typer.Option(metavar="[HOST:]PORT", help="Serve metrics, health and status.")
     ] = None,
+    api: Annotated[
+        bool, typer.Option("--api", help="Serve the HTTP API and the live page.")
+    ] = False,
 ) -> None:
     """The daemon: on Kafka if the config has [kafka], else from stdin to stdout."""
     from streammatch.config import build_specs
@@ -26,18 +29,25 @@ def run(
     from streammatch.runtime.process import configure_logging, run_daemon
 
     settings = common.read_config(config, strategy)
-    address = _address(http) if http else settings.http
+    settings = settings.with_api() if api else settings
+    address = _address(http) if http else settings.address()
     specs = build_specs(settings)
     configure_logging(settings.logging)
     if settings.kafka is not None:
         from streammatch.kafka.daemon import serve_kafka
+        from streammatch.kafka.gateway import Gateway
 
-        run_daemon(partial(serve_kafka, settings.kafka, specs), address)
+        gateway = Gateway(settings.api, specs, settings.kafka) if settings.api else None
+        run_daemon(partial(serve_kafka, settings.kafka, specs, gateway=gateway), address, gateway)
     else:
+        from streammatch.runtime.service import LocalService
         from streammatch.runtime.stdio import serve_stdio
 
         engine = Engine(specs)
-        run_daemon(partial(serve_stdio, engine, common.write_lines), address)
+        service = LocalService(settings.api, engine) if settings.api else None
+        run_daemon(
+            partial(serve_stdio, engine, common.write_lines, service=service), address, service
+        )
         common.summarise(engine.ledger.tally)
 
 

@@ -23,12 +23,17 @@ def status(
     """Show who waits in a running daemon."""
     from streammatch.config.models import Http
 
+    settings, token = common.read_config(config), None
+    if settings.api is not None and id is not None:
+        from streammatch.runtime.http.access import read_token
+
+        token = read_token(settings.api)
     if not url:
-        http = common.read_config(config).http or Http()
+        http = settings.http or Http()
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(http.host, http.host)
         url = [f"[{host}]:{http.port}" if ":" in host else f"{host}:{http.port}"]
     route, key = ("status", "pools") if id is None else ("request", "requests")
-    replies = [_get(address, route, key, {"id": id, "pool": pool}) for address in url]
+    replies = [_get(address, route, key, {"id": id, "pool": pool}, token) for address in url]
     found = [entry for reply in replies for entry in reply[key]]
     for reply in replies:
         for problem in reply.get("problems", ()):
@@ -44,21 +49,24 @@ def status(
         raise StreammatchError(f"no request with id {quote(id)} is waiting there")
 
 
-def _get(address: str, route: str, key: str, query: dict[str, str | None]) -> dict[str, Any]:
+def _get(
+    address: str, route: str, key: str, query: dict[str, str | None], token: str | None
+) -> dict[str, Any]:
     from http.client import HTTPException
     from urllib.error import HTTPError
     from urllib.parse import urlencode
-    from urllib.request import ProxyHandler, build_opener
+    from urllib.request import ProxyHandler, Request, build_opener
 
     base = address if "://" in address else f"http://{address}"
     if not base.startswith(("http://", "https://")):
         raise ConfigError(f"--url must be an HTTP address, not {quote(address)}")
     fields = urlencode({name: value for name, value in query.items() if value is not None})
     try:
+        call = Request(f"{base.rstrip('/')}/{route}?{fields}")
+        if token is not None:
+            call.add_unredirected_header("Authorization", f"Bearer {token}")
         try:
-            response = build_opener(ProxyHandler({})).open(
-                f"{base.rstrip('/')}/{route}?{fields}", timeout=10
-            )
+            response = build_opener(ProxyHandler({})).open(call, timeout=10)
         except HTTPError as error:  # a request that is not waiting is a 404 with a body
             response = error
         with response:
@@ -68,6 +76,10 @@ def _get(address: str, route: str, key: str, query: dict[str, str | None]) -> di
             f"no daemon answers at {base} ({getattr(error, 'reason', error)}); "
             "it needs an [http] table in its config, or `run --http PORT`"
         ) from None
+    if response.status == 401:
+        raise StreammatchError(
+            f"the daemon at {base} wants its token; give its config, or STREAMMATCH_API__TOKEN"
+        )
     if response.status == 500:
         raise StreammatchError(f"the daemon at {base} failed to answer; its log says why")
     if not isinstance(reply, dict) or key not in reply:

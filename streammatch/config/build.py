@@ -15,7 +15,7 @@ from streammatch.config.problems import config_error, key_name
 from streammatch.config.teams import TEAM_KEYS, terms_of
 from streammatch.costs.delays import Delay
 from streammatch.costs.metrics import Metric
-from streammatch.errors import ConfigError, InputError, describe, quote
+from streammatch.errors import ConfigError, EventError, InputError, describe, quote
 from streammatch.events import DEFAULT_POOL
 from streammatch.matcher.admission import effective_ttl
 from streammatch.matcher.engine import Engine
@@ -71,6 +71,9 @@ def _pool_spec(
         delay = built_delays.setdefault(id(settings.delay), settings.delay.build())
     with _blame(*table, "metric"):
         metric, metric_identity = _metric(settings.metric, _file_version(settings.metric))
+    if settings.default_location is not None:
+        with _blame(*table, "default_location"):
+            metric.locate(settings.default_location)
     with _blame(*table, "strategy"):
         strategy = find_strategy(settings.strategy.name)
     try:
@@ -102,6 +105,9 @@ def _pool_spec(
         redelivery_window=config.limits.redelivery_window,
         fingerprint=hashlib.sha256(repr(identity).encode()).hexdigest()[:16],
         terms=terms,
+        accept_within=settings.accept_within,
+        lobby=settings.lobby,
+        default_location=settings.default_location,
     )
     with _blame(*table, "strategy"):
         _try_strategy(strategy, spec)
@@ -148,5 +154,5 @@ def _file_version(table: MetricTable) -> object:
 def _blame(*key: str) -> Iterator[None]:
     try:
         yield
-    except (ConfigError, InputError) as error:
+    except (ConfigError, EventError, InputError) as error:
         raise ConfigError(f"{key_name(*key)}: {error}") from None

@@ -108,6 +108,27 @@ class Kafka(Table):
     tolerate: Annotated[list[Literal["compacted-input", "acls"]], Names] = []
     tls: Annotated[Tls | None, BeforeValidator(_switch)] = None
     sasl: Sasl | None = None
+    _keep_outcomes: float = 0.0
+
+    def serve_api(self, keep_outcomes: float) -> None:
+        """The config has `[api]` too, which needs a topic and ACLs of its own."""
+        if self.api_topic in (*self.input, self.output, self.dead_letter):
+            raise ValueError(f"topic {self.api_topic!r} is given two jobs")
+        self._keep_outcomes = keep_outcomes
+
+    @property
+    def keep_outcomes(self) -> float:
+        """0 without `[api]`."""
+        return self._keep_outcomes
+
+    @property
+    def json_input(self) -> str:
+        """The input to which streammatch itself sends events."""
+        return self.input[0]
+
+    @property
+    def api_topic(self) -> str:
+        return f"{self.group}-api"
 
     @property
     def state_topic(self) -> str:

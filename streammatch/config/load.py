@@ -112,7 +112,7 @@ def _override(table: Mapping[str, Any], keys: list[str], text: str) -> dict[str,
 
 def _value(key: str, text: str) -> object:
     """A list or table is read as TOML or JSON. All else stays text, for the model to convert."""
-    if not text.startswith(("[", "{")) or "password" in key or "secret" in key:
+    if not text.startswith(("[", "{")) or re.search("password|secret|^token$", key):
         return text
     import json
 

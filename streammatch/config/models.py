@@ -2,15 +2,23 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    JsonValue,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 
-from streammatch.config.base import Names, NotNegative, Positive, Table
+from streammatch.config.base import File, Names, NotNegative, Positive, Table
 from streammatch.config.costs import AnyDelay, AnyMetric, Log, Point
 from streammatch.config.kafka import Kafka
 from streammatch.config.log import LogSettings
 from streammatch.config.teams import Name, Regions, Seats
 from streammatch.domain.terms import MAX_OVERLAP_FIELDS, MAX_ROLES
-from streammatch.errors import quote
+from streammatch.errors import ConfigError, quote
 from streammatch.events import Event
 from streammatch.strategies.registry import DEFAULT_STRATEGY
 
@@ -47,6 +55,14 @@ class PoolSettings(Table):
     metric: AnyMetric = Field(default_factory=Point)
     overlap: Annotated[tuple[Name, ...], Names] = Field(
         (), max_length=MAX_OVERLAP_FIELDS, description="Fields whose lists must share a value"
+    )
+    ranges: bool = Field(False, description="On a line, heed min_location and max_location")
+    default_location: JsonValue = Field(None, description="For a request that has none")
+    accept_within: NotNegative = Field(
+        0.0, le=86_400, description="Seconds of a ready check; 0 for none"
+    )
+    lobby: Annotated[Name | None, BeforeValidator(lambda name: None if name == "" else name)] = (
+        Field(None, description="An owner gets one game among all pools of this lobby")
     )
     teams: tuple[Seats, ...] = Field((), description="The players of each team; none for pairs")
     smallest: tuple[Seats, ...] = Field((), description="The sizes at which teams may start")
@@ -93,6 +109,23 @@ class Http(Table):
     port: int = Field(9464, ge=0, le=65535)
 
 
+class Api(Table):
+    """The routes under /v1 and the live page, on `[http]`'s port."""
+
+    token: SecretStr | None = Field(None, description="Best as the variable STREAMMATCH_API__TOKEN")
+    token_file: File | None = None
+    keep_outcomes: float = Field(600.0, ge=1, le=86_400, description="Seconds")
+    max_outcomes: int = Field(500_000, ge=1, description="Decisions that are kept, at most")
+    max_waits: int = Field(10_000, ge=0, le=1_000_000, description="Open calls with ?wait=")
+    max_streams: int = Field(100, ge=0, le=10_000)
+
+    @model_validator(mode="after")
+    def _one_token(self) -> Self:
+        if self.token is not None and self.token_file is not None:
+            raise ValueError("give either token or token_file")
+        return self
+
+
 class Logging(Table):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["auto", "text", "json"] = Field("auto", description="auto: text on a terminal")
@@ -107,7 +140,14 @@ class Config(Table):
     log: LogSettings = Field(default_factory=LogSettings)
     kafka: Kafka | None = None
     http: Http | None = None
+    api: Api | None = None
     logging: Logging = Field(default_factory=Logging)
+
+    @model_validator(mode="after")
+    def _tell_kafka_of_the_api(self) -> Self:
+        if self.kafka is not None and self.api is not None:
+            self.kafka.serve_api(self.api.keep_outcomes)
+        return self
 
     def pool(self, name: str) -> PoolSettings:
         """The settings of a pool: the defaults, with each key that its own table has replaced."""
@@ -123,6 +163,25 @@ class Config(Table):
     def overlap_fields(self) -> tuple[str, ...]:
         """The fields of an event that any pool's `overlap` names."""
         return tuple(dict.fromkeys(name for pool in self.every_pool() for name in pool.overlap))
+
+    def address(self) -> Http | None:
+        """Where to listen, if at all."""
+        return Http() if self.http is None and self.api is not None else self.http
+
+    def with_api(self) -> Self:
+        api, kafka = self.api or Api(), self.kafka and self.kafka.model_copy()
+        if kafka is not None:
+            try:
+                kafka.serve_api(api.keep_outcomes)
+            except ValueError as error:
+                raise ConfigError(f"kafka: {error}") from None
+        return self.model_copy(update={"api": api, "kafka": kafka})
+
+    def with_settings(self, **settings: Any) -> Self:
+        """The same config with these settings in every pool."""
+        pools = {name: own.model_copy(update=settings) for name, own in self.pools.items()}
+        defaults = self.defaults.model_copy(update=settings)
+        return self.model_copy(update={"defaults": defaults, "pools": pools})
 
     def with_strategy(self, name: str, **options: Any) -> Self:
         """The same config with this strategy in every pool.

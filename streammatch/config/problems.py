@@ -46,7 +46,7 @@ def _is_bare(key: str) -> bool:
 
 
 def _may_be_secret(path: Sequence[str | int]) -> bool:
-    return bool({"sasl", "tls", "bootstrap"} & set(path))
+    return bool({"sasl", "tls", "bootstrap", "token", "registry"} & set(path))
 
 
 def _instead_of(key: str, table: type[BaseModel], root: type[BaseModel]) -> str:

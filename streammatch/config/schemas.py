@@ -6,18 +6,18 @@ import msgspec
 
 from streammatch.config.models import Config
 from streammatch.domain.terms import MAX_LISTED, MAX_PLAYERS, MAX_REGIONS
-from streammatch.events import MAX_AVOIDED, MAX_NAME_LENGTH, Decision
+from streammatch.events import EVENT_TYPES, MAX_AVOIDED, MAX_NAME_LENGTH, Decision
 
 Schema = dict[str, Any]
 _DIALECT = "https://json-schema.org/draft/2020-12/schema"
 
 
 def schemas() -> dict[str, Schema]:
-    parts = {"event": _event(), "decision": _decision(), "config": _config()}
+    parts = {"event": event_schema(), "decision": decision_schema(), "config": _config()}
     return {name: {"$schema": _DIALECT, **schema} for name, schema in parts.items()}
 
 
-def _event() -> Schema:
+def event_schema() -> Schema:
     name = {"type": ["string", "integer", "null"], "minLength": 1, "maxLength": MAX_NAME_LENGTH}
     time = {"type": ["number", "string", "null"], "description": "Seconds, epoch ms or a date"}
     lat = {"type": "number", "minimum": -90, "maximum": 90}
@@ -36,6 +36,8 @@ def _event() -> Schema:
         "owner": name,
         "avoid": {"type": ["array", "null"], "items": name, "maxItems": MAX_AVOIDED},
         "max_distance": {"type": ["number", "null"], "minimum": 0},
+        "min_location": {"type": ["number", "null"], "description": "In a pool with ranges"},
+        "max_location": {"type": ["number", "null"], "description": "In a pool with ranges"},
         "roles": {**names, "description": "In a pool with roles; none means any"},
         "latencies": {
             "type": ["object", "null"],
@@ -44,11 +46,16 @@ def _event() -> Schema:
             "description": "By region, in a pool with regions; none means any",
         },
     }
+    players = {
+        "type": "array",
+        "items": {"type": "object", "properties": player},
+        "maxItems": MAX_PLAYERS,
+    }
     return {
         "title": "Event",
         "type": "object",
         "properties": {
-            "type": {"enum": ["request", "cancel"], "default": "request"},
+            "type": {"enum": list(EVENT_TYPES), "default": "request"},
             "id": name,
             "time": time,
             "pool": {**name, "default": "default"},
@@ -58,11 +65,20 @@ def _event() -> Schema:
             "data": {"description": "Any JSON, handed back untouched"},
             **player,
             "members": {
+                **players,
                 "type": ["array", "null"],
-                "items": {"type": "object", "properties": player},
                 "minItems": 1,
-                "maxItems": MAX_PLAYERS,
                 "description": "A party, in a team pool",
+            },
+            "teams": {
+                "type": ["array", "null"],
+                "items": players,
+                "description": "Of a backfill: who is in the game",
+            },
+            "all": {"type": ["boolean", "null"], "description": "Of a cancel: empty the pool"},
+            "proposal": {
+                "type": ["string", "null"],
+                "description": "Of an answer: which it is for",
             },
             "overlap": {
                 "type": ["object", "null"],
@@ -73,11 +89,15 @@ def _event() -> Schema:
         "anyOf": [
             {"required": ["id"]},
             {"required": ["type", "owner"], "properties": {"type": {"const": "cancel"}}},
+            {
+                "required": ["type", "all"],
+                "properties": {"type": {"const": "cancel"}, "all": {"const": True}},
+            },
         ],
     }
 
 
-def _decision() -> Schema:
+def decision_schema() -> Schema:
     schema: Schema = msgspec.json.schema(Decision)["$defs"]["Decision"]
     return schema
 

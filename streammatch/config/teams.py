@@ -9,7 +9,7 @@ from pydantic import Field, StrictInt, StringConstraints
 
 from streammatch.config.base import NotNegative, Table
 from streammatch.domain.shape import size_ranges
-from streammatch.domain.terms import MAX_PLAYERS, MAX_TEAM_SIZINGS, PAIRS, Terms
+from streammatch.domain.terms import MAX_PLAYERS, MAX_TEAM_SIZINGS, Terms
 from streammatch.errors import ConfigError
 from streammatch.events import MAX_NAME_LENGTH
 from streammatch.timers import NEVER
@@ -32,8 +32,10 @@ class Regions(Table):
 
 def terms_of(pool: PoolSettings) -> Terms:
     """Raises ConfigError, with a message that begins with the key."""
+    if pool.ranges and pool.metric.kind != "line":
+        raise ConfigError(f"ranges: needs a line, not a {pool.metric.kind} metric; set it to false")
     if not pool.teams:
-        return Terms(overlap=pool.overlap) if pool.overlap else PAIRS
+        return Terms(overlap=pool.overlap, ranges=pool.ranges)
     _check_sizes(pool)
     _check_means(pool)
     regions = pool.regions or Regions()
@@ -50,6 +52,7 @@ def terms_of(pool: PoolSettings) -> Terms:
         max_spread=_limit(pool.max_spread),
         max_gap=_limit(pool.max_gap),
         overlap=pool.overlap,
+        ranges=pool.ranges,
     )
 
 

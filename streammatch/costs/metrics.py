@@ -7,7 +7,7 @@ from typing import Final
 from mypy_extensions import mypyc_attr
 
 from streammatch.errors import EventError, quote
-from streammatch.events import finite_number
+from streammatch.events import written_number
 
 EARTH_RADIUS_KM: Final = 6371.0088
 MAX_COORDINATE: Final = 1e15
@@ -162,7 +162,7 @@ def _coordinate(field: str, value: object) -> float:
         raise EventError("bad_location", f"{field} is missing; it must be a number")
     elif type(value) is int and -(10**15) <= value <= 10**15:
         return float(value)
-    number = finite_number(field, value, "bad_location")
+    number = written_number(field, value, "bad_location")
     if abs(number) > MAX_COORDINATE:
         raise EventError("bad_location", f"{field} is {number:g}; at most {MAX_COORDINATE:g}")
     return number

@@ -46,6 +46,10 @@ class Billing:
         """One player's cost of expiring, being cancelled or being left over, after this wait."""
         return self._delay.cost(wait) + self._unmatched_cost
 
+    def departure(self, request: Request, time: float) -> float:
+        """The cost of all its players, if it ends at `time` without a match."""
+        return request.size * self.leaving(time - request.since)
+
     def still_to_pay(self, request: Request, now: float) -> float:
         """What each player costs from `now` on if no match comes: infinite, without a ttl."""
         if request.due == NEVER:

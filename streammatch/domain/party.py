@@ -37,6 +37,8 @@ class Party:
         self.avoided: frozenset[str] = NOBODY
         self.max_distance: float = NEVER  # the least of any player's
         self.total = 0.0  # of their locations on a line
+        self.lowest: float = NEVER
+        self.highest: float = -NEVER
         self.inner_distance = 0.0  # of all their pairs
         self.spread = 0.0
         self.regions: dict[str, float] | None = None  # that suit all, with the sum of latencies
@@ -50,6 +52,8 @@ class Party:
                 self.avoided = self.avoided | player.avoid
             self.max_distance = min(self.max_distance, player.max_distance)
             self.total += player.point.x
+            self.lowest = min(self.lowest, player.point.x)
+            self.highest = max(self.highest, player.point.x)
             if player.latencies is not None:
                 near = {name: ms for name, ms in player.latencies.items() if ms <= max_latency}
                 self.regions = common_regions(self.regions, near)
@@ -62,6 +66,7 @@ class Party:
         twin = Party([player.copy() for player in self.players])
         twin.owners, twin.avoided, twin.max_distance = self.owners, self.avoided, self.max_distance
         twin.total, twin.inner_distance, twin.spread = self.total, self.inner_distance, self.spread
+        twin.lowest, twin.highest = self.lowest, self.highest
         twin.regions = None if self.regions is None else self.regions.copy()
         return twin
 

@@ -11,7 +11,8 @@ from streammatch.timers import NEVER, Timer
 class Request(Timer):
     """A waiting request. It expires at `due`; `order` counts its pool's arrivals.
 
-    In a team pool it brings `size` players, who are in `party`.
+    In a team pool it brings `size` players, who are in `party`. A backfill, which no strategy
+    sees, has those who are in its game as `seated`: a request for each, by team.
     `slot` is the strategy's to use. All else is read-only.
     """
 
@@ -20,11 +21,15 @@ class Request(Timer):
         "choices",
         "data",
         "entered",
+        "event",
         "id",
         "max_distance",
+        "max_location",
+        "min_location",
         "owner",
         "party",
         "point",
+        "seated",
         "side",
         "since",
         "size",
@@ -45,9 +50,13 @@ class Request(Timer):
         self.owner: str | None = None
         self.avoid: frozenset[str] = NOBODY
         self.max_distance: float = NEVER
+        self.min_location: float = -NEVER  # of its partners, on a line
+        self.max_location: float = NEVER
         self.choices: Choices = NO_CHOICES
         self.party: Party = NO_PARTY
         self.size = 1
+        self.seated: list[list[Request]] | None = None
+        self.event: Any = None  # of a party or a backfill: what an update is applied to
         self.stamp: float | None = None  # by which a redelivery is known: its event's time
         self.ttl: float | None = None  # its own, if it brought one
         self.data: Any = None
@@ -66,6 +75,24 @@ class Request(Timer):
         """Expire when the other does, and be under the same rules."""
         self.due, self.ttl, self.choices = other.due, other.ttl, other.choices
         self.owner, self.avoid, self.max_distance = other.owner, other.avoid, other.max_distance
+        self.min_location, self.max_location = other.min_location, other.max_location
+
+    def become(self, other: "Request") -> None:
+        """Take over all that an update can change."""
+        self.take_terms(other)
+        self.side, self.point, self.data = other.side, other.point, other.data
+        self.party, self.size = other.party, other.size
+        self.seated, self.event = other.seated, other.event
+
+    def owners(self) -> list[str]:
+        """Whose request it is. A backfill is not that of its players."""
+        if self.party.players and self.seated is None:
+            return sorted(self.party.owners)
+        return [] if self.owner is None else [self.owner]
+
+    def takes(self, lowest: float, highest: float) -> bool:
+        """Whether partners at these locations on a line are within its range."""
+        return self.min_location <= lowest and highest <= self.max_location
 
     def is_senior_to(self, other: "Request") -> bool:
         """Whether it has waited longer; or as long, and entered first."""

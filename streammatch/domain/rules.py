@@ -5,7 +5,8 @@
 3. either avoids the other's owner;
 4. their owners have met, and the cool-down has not ended;
 5. they are further apart than the `max_distance` of either;
-6. they list no common value in a field that `overlap` names.
+6. they list no common value in a field that `overlap` names;
+7. either lies outside the other's range.
 """
 
 from typing import Final
@@ -26,7 +27,8 @@ class Exclusion:
 
     Each member belongs to one of `owners`; or avoids all of `avoided`; or has a `max_distance` of
     at most this one's; or lists some of `values`, and no others, in the `overlap` field numbered
-    `field`. None, and a negative number, mean that no member is counted that way.
+    `field`; or has a range that ends by `below`, or begins from `above`. None, a negative number
+    and an infinite one mean that no member is counted that way.
     """
 
     def __init__(
@@ -37,6 +39,8 @@ class Exclusion:
         self.max_distance = max_distance
         self.field = -1
         self.values: frozenset[str] = NOBODY
+        self.below: float = -NEVER
+        self.above: float = NEVER
 
     def covers(self, newcomer: Request, by_avoid: bool) -> bool:
         """Whether it is sure to hold once the newcomer has joined the group.
@@ -44,6 +48,8 @@ class Exclusion:
         Only `by_avoid` takes time, by the length of the newcomer's list.
         """
         if newcomer.owner in self.owners or newcomer.max_distance <= self.max_distance:
+            return True
+        if newcomer.max_location <= self.below or newcomer.min_location >= self.above:
             return True
         if self.field >= 0 and NOBODY < newcomer.choices[self.field] <= self.values:
             return True
@@ -57,6 +63,7 @@ class Exclusion:
             max(self.max_distance, other.max_distance),
         )
         both.field, both.values = self.field, self.values
+        both.below, both.above = max(self.below, other.below), min(self.above, other.above)
         return both if other.field < 0 or both.count_in(other.field, other.values) else None
 
     def count_in(self, field: int, values: frozenset[str]) -> bool:
@@ -87,6 +94,8 @@ class Rules:
             return False
         if a.choices and clashing_field(a.choices, b.choices) >= 0:
             return False
+        if not (a.takes(b.point.x, b.point.x) and b.takes(a.point.x, a.point.x)):
+            return False
         limit = min(a.max_distance, b.max_distance)
         return limit == NEVER or self._metric.distance(a.point, b.point) <= limit
 
@@ -115,6 +124,10 @@ class Rules:
                 avoided = _common(avoided, other.avoid)
             elif other.max_distance < self._metric.distance(request.point, other.point):
                 max_distance = max(max_distance, other.max_distance)
+            elif other.max_location < request.point.x:
+                found.below = max(found.below, other.max_location)
+            elif other.min_location > request.point.x:
+                found.above = min(found.above, other.min_location)
             else:
                 field = clashing_field(request.choices, other.choices)
                 if field < 0 or not found.count_in(field, other.choices[field]):
@@ -126,6 +139,8 @@ class Rules:
     def excludes(self, exclusion: Exclusion, request: Request, distance: float, now: float) -> bool:
         """Whether the group is closed to this request too, which is at least `distance` from it."""
         if distance <= exclusion.max_distance:
+            return False
+        if not exclusion.below < request.point.x < exclusion.above:
             return False
         if exclusion.avoided is not None and request.owner not in exclusion.avoided:
             return False

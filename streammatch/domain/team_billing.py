@@ -27,7 +27,6 @@ class TeamBill:
         self.cost = 0.0
         self.spread = 0.0
         self.gap: float | None = None  # on a line
-        self.empty_seats = 0
         self.region: str | None = None
 
 
@@ -97,7 +96,6 @@ class TeamBilling:
             bill.imbalance = self.imbalance(gap, players)
         bill.distance = self.distance(pairs, players)
         bill.spread = self._spread(members)
-        bill.empty_seats = self._seats - players
         bill.cost = self.of_group(pairs, latency, players) + self.of_split(teams, players)
         bill.cost += self.of_waits(members, now)
         return bill

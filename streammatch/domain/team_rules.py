@@ -1,11 +1,13 @@
 """Which teams may meet. They may, if:
 
 1. they fit the shape, and with two sides team i is drawn from side i;
-2. no two players of different requests break a rule of `owner`, `avoid` or `max_distance`;
+2. no two players of different requests break a rule of `owner`, `avoid`, `max_distance` or range;
 3. no two opponents are within a cool-down;
 4. each player can have a role that they listed;
 5. one region suits all, and each `overlap` field has a value that all list;
 6. no two players are further apart than `max_spread`, nor two teams' means than `max_gap`.
+
+Among those who are seated in a running game, rules 2 and 3 and `max_spread` are not asked.
 """
 
 from typing import Final
@@ -40,6 +42,8 @@ class TeamRules(Rules):
             return False
         if not share_a_region(ours.regions, theirs.regions):
             return False
+        if not (a.takes(theirs.lowest, theirs.highest) and b.takes(ours.lowest, ours.highest)):
+            return False
         if ours.owners is not NOBODY or theirs.owners is not NOBODY:
             if _shuns(ours, theirs) or not theirs.avoided.isdisjoint(ours.owners):
                 return False
@@ -64,8 +68,10 @@ class TeamRules(Rules):
             return "its players are further apart than max_spread"
         return None
 
-    def objection(self, teams: list[list[Request]], now: float) -> str | None:
-        """The first rule that these teams break, in words."""
+    def objection(
+        self, teams: list[list[Request]], now: float, game: str | None = None
+    ) -> str | None:
+        """The first rule that these teams break, in words. `game` is the id of a backfill."""
         shape = self._shape
         if not shape.fits(teams):
             return f"teams of {[players_in(team) for team in teams]} do not fit {shape}"
@@ -78,6 +84,8 @@ class TeamRules(Rules):
                 if (flaw := self.flaw(request)) is not None:
                     return f"{quote(request.id)}: {flaw}"
                 for place, other in enumerate(earlier):
+                    if game is not None and other.id == game and request.id == game:
+                        continue
                     if not self.allow(other, request, now):
                         return f"{quote(other.id)} and {quote(request.id)} may not meet"
                     if place < opponents and not self.may_oppose(other, request, now):
@@ -104,6 +112,8 @@ class TeamRules(Rules):
             opponents += owners
 
     def _could_be_teammates(self, a: Request, b: Request) -> bool:
+        if a.seated is not None or b.seated is not None:
+            return True
         return a.side == b.side and a.size + b.size <= self._largest_team
 
     def _are_near(self, ours: Party, theirs: Party) -> bool:

@@ -18,6 +18,7 @@ class Teamwork:
         self.rules = TeamRules(shape, metric, cooldown, terms)
         self.billing = TeamBilling(shape, metric, delay, terms)
         self.splitter = Splitter(shape, self.rules, self.billing)
+        self.seats = shape.seats
         self._role_names = list(shape.roles)
 
     def best_teams(self, members: list[Request], now: float) -> list[list[Request]] | None:

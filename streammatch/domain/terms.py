@@ -13,7 +13,7 @@ MAX_TEAM_SIZINGS: Final = 4096
 
 
 class Terms(NamedTuple):
-    """Without `teams` the pool makes pairs, and only `overlap` counts."""
+    """Without `teams` the pool makes pairs, and only `overlap` and `ranges` count."""
 
     teams: tuple[int, ...] = ()
     smallest: tuple[int, ...] = ()
@@ -27,6 +27,7 @@ class Terms(NamedTuple):
     max_spread: float = NEVER
     max_gap: float = NEVER
     overlap: tuple[str, ...] = ()
+    ranges: bool = False
 
 
 PAIRS: Final = Terms()

@@ -7,6 +7,8 @@ from streammatch.events.checks import (
     checked_name,
     event_from_mapping,
     finite_number,
+    unknown_type,
+    written_number,
 )
 from streammatch.events.codec import (
     MAX_EVENT_BYTES,
@@ -18,10 +20,13 @@ from streammatch.events.codec import (
     encode_lines,
 )
 from streammatch.events.data import MAX_NESTING, keep_data, plain_data, read_field, storable
-from streammatch.events.types import DEFAULT_POOL, Decision, Event
+from streammatch.events.types import ARRIVALS, DEFAULT_POOL, EVENT_TYPES, Decision, Event
+from streammatch.events.updates import updated
 
 __all__ = [
+    "ARRIVALS",
     "DEFAULT_POOL",
+    "EVENT_TYPES",
     "MAX_AVOIDED",
     "MAX_EVENT_BYTES",
     "MAX_NAME_LENGTH",
@@ -42,4 +47,7 @@ __all__ = [
     "plain_data",
     "read_field",
     "storable",
+    "unknown_type",
+    "updated",
+    "written_number",
 ]

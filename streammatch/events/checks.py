@@ -7,14 +7,14 @@ module gives no verdict on a normalised value: it only words a refusal.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Final, Literal
+from typing import Annotated, Any, Final
 
 import msgspec
 from msgspec import Meta
 
 from streammatch.errors import EventError, quote
-from streammatch.events.timestamps import parse_time
-from streammatch.events.types import DEFAULT_POOL, OPTIONAL_FIELDS, Event
+from streammatch.events.timestamps import is_numeric, parse_time
+from streammatch.events.types import DEFAULT_POOL, EVENT_TYPES, OPTIONAL_FIELDS, Event, EventType
 
 MAX_NAME_LENGTH: Final = 1024
 MAX_AVOIDED: Final = 10_000
@@ -29,14 +29,14 @@ class CheckedEvent(Event, frozen=True, gc=False, omit_defaults=True):
     """`location` is for the pool's metric to check."""
 
     id: _Name | None = None
-    type: Literal["request", "cancel"] = "request"
+    type: EventType = "request"
     time: _Seconds | None = None
     pool: _Name = DEFAULT_POOL
     side: Annotated[str, Meta(max_length=MAX_NAME_LENGTH)] | None = None
     since: _Seconds | None = None
     ttl: Annotated[float, Meta(gt=0)] | None = None
     owner: _Name | None = None
-    avoid: Annotated[tuple[_Name, ...], Meta(max_length=MAX_AVOIDED)] = ()
+    avoid: Annotated[list[_Name], Meta(max_length=MAX_AVOIDED)] = ()  # type: ignore[assignment]
     max_distance: Annotated[float, Meta(ge=0)] | None = None
     lat: None = None  # normalising moves these into `location`
     lon: None = None
@@ -54,6 +54,8 @@ def event_from_mapping(
         for field, normalise in _NORMALISERS.items():
             if (value := fields.get(field)) is not None:
                 plain[field] = normalise(field, value)
+        if type(fields.get("avoid")) is tuple and not fields["avoid"]:  # an `Event`'s default
+            del plain["avoid"]
         if "location" not in plain:
             position = {"lat": fields.get("lat"), "lon": fields.get("lon")}
             if position["lat"] is not None or position["lon"] is not None:
@@ -94,7 +96,7 @@ def readable_id(value: object) -> str | None:
 def checked_name(field: str, value: object) -> str:
     """Return `value` as a name, such as an id is, or raise an `EventError` that names `field`."""
     name = _name(field, value)
-    if not isinstance(name, str) or not 0 < len(name) <= MAX_NAME_LENGTH:
+    if not isinstance(name, str) or not 0 < len(name) <= MAX_NAME_LENGTH:  # `_passes` is too slow
         raise _bad_name(field, name)
     return name
 
@@ -110,6 +112,19 @@ def finite_number(field: str, value: object, cause: str = "bad_field") -> float:
     if not math.isfinite(number):
         raise EventError("not_finite", f"{field} must be a finite number, not {quote(value)}")
     return number
+
+
+def written_number(field: str, value: object, cause: str = "bad_field") -> float:
+    """Like `finite_number`, but it takes "1500" too, as many exporters write their numbers."""
+    if isinstance(value, str) and is_numeric(value.strip()):
+        value = float(value)
+    return finite_number(field, value, cause)
+
+
+def unknown_type(name: object) -> EventError:
+    return EventError(
+        "bad_field", f"type must be one of {', '.join(EVENT_TYPES)}, not {quote(name)}"
+    )
 
 
 def _name(field: str, value: object) -> object:
@@ -152,11 +167,11 @@ _NORMALISERS: Final[dict[str, Callable[[str, Any], object]]] = {
     "side": _name,
     "location": _as_given,
     "since": _time,
-    "ttl": finite_number,
+    "ttl": written_number,
     "data": _as_given,
     "owner": _name,
     "avoid": _owners,
-    "max_distance": finite_number,
+    "max_distance": written_number,
     **dict.fromkeys(OPTIONAL_FIELDS, _as_given),
 }
 
@@ -172,7 +187,7 @@ def _passes(field: str, value: object) -> bool:
 def _first_refusal(fields: Mapping[str, Any]) -> EventError:
     field, value = next(item for item in fields.items() if not _passes(*item))
     if field == "type":
-        return EventError("bad_field", f"type must be 'request' or 'cancel', not {quote(value)}")
+        return unknown_type(value)
     if field in ("time", "since"):
         return EventError("bad_time", f"{field}: {value:g} is out of range")
     if field == "ttl" and value == 0:

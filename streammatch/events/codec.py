@@ -45,7 +45,10 @@ _Plain: Any = msgspec.defstruct(
 
 
 _Stored: Any = msgspec.defstruct(
-    "_Stored", [(name, Raw, None) for name in _KEPT_AS_TEXT], bases=(Event,), module=__name__
+    "_Stored",
+    [("avoid", list[str], ()), *((name, Raw, None) for name in _KEPT_AS_TEXT)],
+    bases=(Event,),
+    module=__name__,
 )
 _Unread = msgspec.defstruct("_Unread", [(name, Raw, None) for name in Event.__struct_fields__])
 

@@ -13,7 +13,7 @@ MAX_NESTING: Final = 64
 _STRING_OR_BRACKET: Final = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"|[\[\]{}]')
 
 
-def keep_data(data: Any) -> Any:
+def keep_data(data: Any, name: str = "data") -> Any:
     """Check a request's `data`, and return it in a form that is safe to hold and to publish."""
     if not isinstance(data, Raw):
         return data
@@ -21,7 +21,7 @@ def keep_data(data: Any) -> Any:
     try:
         text.decode()
     except UnicodeDecodeError:
-        raise EventError("malformed", "data is not valid UTF-8") from None
+        raise EventError("malformed", f"{name} is not valid UTF-8") from None
     check_nesting(text)
     # Inside valid JSON a line break can only be white space, and it would split a JSON line.
     return Raw(text.replace(b"\n", b" ").replace(b"\r", b" "))
@@ -44,18 +44,15 @@ def storable(event: Event) -> Event:
 
 def read_field(name: str, value: Any) -> Any:
     """An optional field as Python objects; refused if `storable` would drop it."""
-    try:
-        return plain_data(keep_data(value))
-    except EventError as error:
-        raise EventError(error.cause, error.message.replace("data", name, 1)) from None
+    return plain_data(keep_data(value, name), name)
 
 
-def plain_data(data: Any) -> Any:
+def plain_data(data: Any, name: str = "data") -> Any:
     """`data` as Python objects, even if it was kept as JSON text."""
     try:
         return msgspec.json.decode(data) if isinstance(data, Raw) else data
     except (ValueError, RecursionError) as error:
-        raise EventError("malformed", f"data cannot be read: {error}") from None
+        raise EventError("malformed", f"{name} cannot be read: {error}") from None
 
 
 def check_nesting(text: bytes) -> None:

@@ -4,13 +4,15 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+Headers = Sequence[tuple[str, bytes | None]]
+
 
 def add_records(
     producer: Any,
     batches: list[Any],
     values: Sequence[bytes | None],
     key: bytes | None = None,
-    headers: Sequence[tuple[str, bytes]] = (),
+    headers: Headers = (),
 ) -> None:
     """Append records to the last batch, starting new ones as each fills.
 

@@ -26,6 +26,7 @@ REFUSALS = (
     errors.InvalidTransactionTimeout,
     errors.InconsistentGroupProtocolError,
 )
+TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 _CLOSE_TIMEOUT = 2.0
 _FAILED_CLOSE_TIMEOUT = 0.1  # a producer would first try to send what it holds
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 0.1, 5.0

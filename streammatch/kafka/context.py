@@ -36,5 +36,6 @@ class Context:
         kafka = self.kafka
         topics = [kafka.output, kafka.state_topic, kafka.dead_letter_topic]
         topics += [kafka.record_topic] if kafka.record_retention else []
+        topics += [kafka.api_topic] if kafka.keep_outcomes else []
         forwards = [TopicPartition(kafka.forward_topic, n) for n in range(self.topology.shards)]
         return [*(self.partition_of(topic, shard) for topic in topics), *forwards]

@@ -9,6 +9,7 @@ from streammatch.config.kafka import Kafka
 from streammatch.errors import BrokerError
 from streammatch.kafka import connection, presence
 from streammatch.kafka.context import Context
+from streammatch.kafka.gateway import Gateway
 from streammatch.kafka.group import Group
 from streammatch.kafka.session import Session
 from streammatch.kafka.topics import prepare_topics
@@ -26,20 +27,32 @@ _REMINDER_INTERVAL = 10.0
 
 
 async def serve_kafka(
-    kafka: Kafka, specs: Specs, monitor: Monitor, stop: anyio.Event, clock: Clock = WALL_CLOCK
+    kafka: Kafka,
+    specs: Specs,
+    monitor: Monitor,
+    stop: anyio.Event,
+    clock: Clock = WALL_CLOCK,
+    gateway: Gateway | None = None,
 ) -> None:
-    await _Daemon(kafka, specs, monitor, stop, clock).run()
+    await _Daemon(kafka, specs, monitor, stop, clock, gateway).run()
 
 
 class _Daemon:
     def __init__(
-        self, kafka: Kafka, specs: Specs, monitor: Monitor, stop: anyio.Event, clock: Clock
+        self,
+        kafka: Kafka,
+        specs: Specs,
+        monitor: Monitor,
+        stop: anyio.Event,
+        clock: Clock,
+        gateway: Gateway | None,
     ) -> None:
         self._kafka = kafka
         self._specs = specs
         self._monitor = monitor
         self._stop = stop
         self._clock = clock
+        self._gateway = gateway
         self._has_session = False
 
     async def run(self) -> None:
@@ -79,7 +92,7 @@ class _Daemon:
         try:
             with first_error():
                 async with AsyncExitStack() as stack:
-                    session = Session(await self._prepare(stack))
+                    session = Session(await self._prepare(stack), self._gateway)
                     self._has_session = True
                     self._monitor.relax(_CONCERN)
                     await session.run(self._stop)

@@ -8,7 +8,7 @@ from aiokafka.consumer import fetcher
 def raw(value: bytes | None) -> bytes | None:
     """As a consumer's `value_deserializer`: hand out records as they are decoded, unwrapped.
 
-    They have `offset`, `timestamp`, `key` and `value`. Wrapping one costs more than parsing it.
+    They have `offset`, `timestamp`, `key`, `value` and `headers`. Wrapping costs more than parsing.
     """
     return value
 

@@ -13,7 +13,7 @@ import msgspec
 from msgspec import Struct
 
 from streammatch.errors import StateError
-from streammatch.matcher.state import EngineState
+from streammatch.matcher.state import EngineState, Ticket
 
 FORMAT = 1
 _HEADER = struct.Struct(">HII")
@@ -40,12 +40,29 @@ class Traffic(Struct, omit_defaults=True):
         self.read |= newer.read
 
 
+class Trace(NamedTuple):
+    """The `traceparent` header of a request that waits; None once it has ended."""
+
+    pool: str
+    id: str
+    parent: bytes | None
+
+
 class Admitted(Struct, array_like=True):
     """Events that entered at `time`, and their records' timestamps in ms: two JSON arrays."""
 
     time: float
     events: bytes
     sent: bytes
+
+
+class Notice(Struct, array_like=True, frozen=True):
+    """A proposal that was made; or that was withdrawn, or became a match."""
+
+    pool: str
+    proposal: str
+    members: list[str]
+    is_open: bool
 
 
 class Delta(Struct, tag="delta"):
@@ -59,6 +76,8 @@ class Delta(Struct, tag="delta"):
     ended: list[bytes]
     offsets: list[Offset]
     traffic: Traffic | None = None  # the numbers that changed
+    notices: list[Notice] = []
+    traces: list[Trace] = []
 
 
 class Snapshot(Struct, tag="snapshot"):
@@ -70,29 +89,43 @@ class Snapshot(Struct, tag="snapshot"):
     recorded: float
     topic_ids: dict[str, bytes] = {}  # of the topics that `offsets` are in, where known
     traffic: Traffic | None = None  # None if its writer did not count
+    traces: list[Trace] = []
 
 
 class ForwardedRecord(Struct, array_like=True, gc=False):
-    """An input record, without its key."""
+    """An input record. If its topic has a mapping, `value` is the event that was made of it."""
 
     offset: int
     timestamp: int
     value: bytes
-
-    @property
-    def key(self) -> None:
-        return None
+    headers: list[tuple[str, bytes | None]] = []
+    key: bytes | None = None
+    original: bytes | None = None  # the value as it came, if it was mapped
 
 
 class Parcel(Struct, tag="parcel"):
-    """Records of one input partition, on their way to their pools' shard."""
+    """Records of one input partition, on their way to their pools' shard.
+
+    One that `is_handover` holds the requests of one pool, which were admitted on the sending shard.
+    """
 
     topic: str
     partition: int
     records: list[ForwardedRecord]
+    is_handover: bool = False
 
 
-Entry = Delta | Snapshot | Parcel
+class Bulletin(Struct, tag="bulletin"):
+    """For the API: admissions, and decisions as JSON Lines. In a roll call: all who wait, and the
+    notices of their proposals.
+    """
+
+    tickets: list[Ticket]
+    decisions: bytes
+    is_roll_call: bool = False
+
+
+Entry = Delta | Snapshot | Parcel | Bulletin
 _decoder = msgspec.msgpack.Decoder(Entry)
 
 

@@ -5,9 +5,10 @@ import time
 from typing import NamedTuple
 
 import msgspec
-from aiokafka import errors
 
 from streammatch.errors import quote
+from streammatch.kafka.batches import Headers
+from streammatch.kafka.connection import TOO_LARGE
 from streammatch.kafka.context import Context
 from streammatch.kafka.corrections import InvalidRecordError
 from streammatch.kafka.shard import Work
@@ -21,7 +22,6 @@ _LETTER_OVERHEAD = 16 * 1024  # for a dead letter's key and headers
 _LEAST_LIMIT = 2048
 _NO_LIMIT = 2**31
 _CEILING_LIFETIME = 600.0  # seconds, since a hidden limit may be raised unseen
-_TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 _decode_fields = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 
@@ -62,44 +62,50 @@ class Outputs:
         is_unexplained = described == described_then and refusal.size <= (described or _NO_LIMIT)
         if isinstance(refusal.cause, InvalidRecordError):
             self._keyed.add(topic)
-        elif isinstance(refusal.cause, _TOO_LARGE) and is_unexplained:
+        elif isinstance(refusal.cause, TOO_LARGE) and is_unexplained:
             size = max(_LEAST_LIMIT, min(refusal.size, self._limit(topic)) * 3 // 4)
             self._ceilings[topic] = _Ceiling(size, described, time.monotonic() + _CEILING_LIFETIME)
 
     def add(self, transaction: Transaction, work: Work) -> None:
         surely_fits = self._limit(self._output.topic) // 2 - _FRAMING
         needs_key = self._needs_key(self._output.topic)
-        for pool, text in work.decisions:
+        for pool, text, traces in work.decisions:
             lines = text.split(b"\n")[:-1]
             is_small = len(text) < surely_fits or max(map(len, lines)) < surely_fits
-            if is_small and (pool is not None or not needs_key):
+            if is_small and not traces and (pool is not None or not needs_key):
                 transaction.add(self._output, lines, key=pool)
                 continue
             for line in lines:
                 key = _id_of(line).encode() if pool is None and needs_key else pool
-                self._add_decision(transaction, line, key)
-        for decision, key, value in work.dead_letters:
+                self._add_decision(transaction, line, key, traces)
+        for decision, key, value, own in work.dead_letters:
             fields = ("cause", "reason", "topic", "partition", "offset")
             headers = {name: getattr(decision, name) for name in fields}
-            self._add_letter(transaction, decision.id, key, value, headers)
+            self._add_letter(transaction, decision.id, key, value, headers, own)
 
-    def _add_decision(self, transaction: Transaction, line: bytes, key: bytes | None) -> None:
+    def _add_decision(
+        self,
+        transaction: Transaction,
+        line: bytes,
+        key: bytes | None,
+        traces: list[tuple[str, bytes]],
+    ) -> None:
         """One that is too large goes without its `data`, and whole to the dead letters."""
-        topic, limit = self._output.topic, self._limit(self._output.topic)
+        topic, limit = self._output.topic, self._limit(self._output.topic) - _size_of(traces)
         if (
             len(line) + len(key or b"") + _FRAMING < limit
             or transaction.size_alone(line, key) <= limit  # once compressed
             or (fields := _decode_fields(line)).pop("data", None) is None
         ):
-            transaction.add(self._output, [line], key)
+            transaction.add(self._output, [line], key, traces)
             return
         id = _id_of(line)
         reason = f"decision {quote(id)} has {len(line)} bytes, and topic {topic} takes {limit}"
         log.warning("%s; it is published without its data", reason)
-        marked = [("truncated_from", str(len(line)).encode())]
+        marked = [*traces, ("truncated_from", str(len(line)).encode())]
         transaction.add(self._output, [msgspec.json.encode(fields)], key, marked)
         headers = {"cause": "decision_too_large", "reason": reason, "topic": topic, "decision": id}
-        self._add_letter(transaction, id, key, line, headers)
+        self._add_letter(transaction, id, key, line, headers, traces)
 
     def _add_letter(
         self,
@@ -108,17 +114,24 @@ class Outputs:
         key: bytes | None,
         value: bytes | None,
         headers: dict[str, object] | dict[str, str],
+        own: Headers,
     ) -> None:
         topic = self._letters.topic
         listed = [(name, str(content).encode()) for name, content in headers.items()]
         room = min(self._context.topology.dead_letter_bytes, self._limit(topic) - _LETTER_OVERHEAD)
+        kept = _that_fit(own, max(_LEAST_LIMIT // 4, room - len(value or b""), room // 2))
+        if len(kept) < len(own):
+            listed.append(("headers_dropped", str(len(own) - len(kept)).encode()))
+        room -= _size_of(kept)
         if value and len(value) > room:
             listed.append(("truncated_from", str(len(value)).encode()))
             value = value[: max(0, room)]
         if key is None and self._needs_key(topic):
             key = id.encode()
         key = key and key[: min(_MAX_KEY_BYTES, self._limit(topic) // 4)]
-        transaction.add(self._letters, [value], key, listed)
+        transaction.add(
+            self._letters, [value], key, [*kept, *listed]
+        )  # of two alike, the last counts
 
     def _limit(self, topic: str) -> int:
         described = self._context.watch.settings(topic).record_limit
@@ -129,6 +142,19 @@ class Outputs:
 
     def _needs_key(self, topic: str) -> bool:
         return topic in self._keyed or self._context.watch.settings(topic).compacted
+
+
+def _size_of(headers: Headers) -> int:
+    return sum(len(name.encode()) + len(content or b"") + 8 for name, content in headers)
+
+
+def _that_fit(headers: Headers, room: int) -> Headers:
+    kept = []
+    for header in headers:
+        if (size := _size_of([header])) <= room:
+            kept.append(header)
+            room -= size
+    return kept
 
 
 def _id_of(line: bytes) -> str:

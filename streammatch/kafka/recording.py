@@ -15,7 +15,7 @@ from aiokafka import TopicPartition
 from streammatch.config.kafka import Kafka
 from streammatch.errors import BrokerError
 from streammatch.eventlog.json_events import RECORDING_FORMAT
-from streammatch.events import Event, decode_stored, encode_json, keep_data, storable
+from streammatch.events import EVENT_TYPES, Event, decode_stored, encode_json, keep_data, storable
 from streammatch.kafka import connection
 from streammatch.kafka.formats import Assembler, Delta, Snapshot
 from streammatch.kafka.recovery import admitted_events
@@ -45,7 +45,7 @@ async def export(kafka: Kafka, write: Callable[[Sequence[object]], None]) -> int
         count = 0
         while events := list(islice(merged, 1000)):
             write(events)
-            count += sum(event.type in ("request", "cancel") for event in events)
+            count += sum(event.type in EVENT_TYPES for event in events)
         return count
 
 

@@ -2,7 +2,7 @@
 
 The deltas' facts alone say who is waiting: whoever was admitted more often than they ended. A
 strategy's own state (levels, what it has learned) is brought up to date by showing it the deltas'
-events again, and is kept only if it then ends exactly the requests that the facts say ended.
+events again, and is kept only if it then ends, and proposes, exactly as the facts say.
 Otherwise, as after an upgrade, the waiting requests are queued anew with their waits: under the
 snapshot's strategy, with what it had learned, unless the config has changed.
 Nothing that a rerun decides is ever published.
@@ -11,14 +11,15 @@ Nothing that a rerun decides is ever published.
 import logging
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
 
 from streammatch.errors import EventError
-from streammatch.events import Event, decode_stored
-from streammatch.kafka.formats import Admitted, Delta, Snapshot
-from streammatch.kafka.shard import by_pool, ended_ids, sent_time
+from streammatch.events import ARRIVALS, Event, decode_stored, updated
+from streammatch.kafka.formats import Admitted, Delta, Notice, Snapshot
+from streammatch.kafka.shard import by_pool, ended_ids, notices_among, sent_time
 from streammatch.matcher.admission import wait_began
 from streammatch.matcher.departures import pack_departures
 from streammatch.matcher.engine import Engine
@@ -29,9 +30,10 @@ from streammatch.matcher.snapshots import (
     reading,
     requeue,
     restore_pool,
-    waiting_in,
+    waiting_in_order,
 )
-from streammatch.matcher.state import PoolState
+from streammatch.matcher.spec import Specs
+from streammatch.matcher.state import PoolState, ProposalState, SidelinesState
 from streammatch.matcher.tally import Tally
 from streammatch.timers import NEVER
 
@@ -64,7 +66,7 @@ def recover(engine: Engine, snapshot: Snapshot, deltas: list[Delta], now: float)
     engine.ledger.tally = Tally()
     if astray:
         log.warning("%d pools are queued anew: their config or their strategy changed", len(astray))
-        facts = _facts({name: saved.get(name) for name in sorted(astray)}, deltas)
+        facts = _facts(engine.specs, {name: saved.get(name) for name in sorted(astray)}, deltas)
         for pool, waiting in facts:
             requeue(engine, pool, waiting, max(now, engine.clock, pool.now), pool.name in fitting)
             yield
@@ -74,7 +76,7 @@ def admitted_events(delta: Delta) -> Iterator[tuple[float, Event]]:
     """Each event with the time at which it entered; a request's `since` is spelled out."""
     for batch in delta.admitted:
         for event, sent in _unpacked(batch):
-            if event.type == "request":
+            if event.type in ARRIVALS:
                 time = sent if event.time is None else event.time
                 since = wait_began(batch.time, time, event.since)
                 event = msgspec.structs.replace(event, since=since)
@@ -113,10 +115,21 @@ def _rerun(engine: Engine, delta: Delta, astray: set[str]) -> Iterator[None]:
                 give_up(event.pool)
         yield
     engine.advance(delta.clock)
-    ended, recorded = ended_ids(by_pool(engine.take())), _ended(delta)
-    for pool in ended.keys() | recorded.keys():
-        if ended.get(pool) != recorded.get(pool):
-            give_up(pool)
+    decisions = engine.take()
+    for redone, recorded in (
+        (ended_ids(by_pool(decisions)), _ended(delta)),
+        (_by_pool(notices_among(decisions)), _by_pool(delta.notices)),
+    ):
+        for pool in sorted(redone.keys() | recorded.keys()):
+            if redone.get(pool) != recorded.get(pool):
+                give_up(pool)
+
+
+def _by_pool(notices: list[Notice]) -> dict[str, list[Notice]]:
+    pools: dict[str, list[Notice]] = {}
+    for notice in notices:
+        pools.setdefault(notice.pool, []).append(notice)
+    return pools
 
 
 def _redo(engine: Engine, event: Event, time: float, sent: float) -> None:
@@ -128,31 +141,64 @@ def _redo(engine: Engine, event: Event, time: float, sent: float) -> None:
 
 
 def _facts(
-    pools: dict[str, PoolState | None], deltas: list[Delta]
+    specs: Specs, pools: dict[str, PoolState | None], deltas: list[Delta]
 ) -> Iterator[tuple[PoolState, list[Event]]]:
     """Each pool's memory, and who waits in it, by the record alone."""
-    came = {name: waiting_in(saved) if saved else [] for name, saved in pools.items()}
-    ended: dict[str, Counter[str | None]] = {name: Counter() for name in pools}
-    states = {name: saved for name, saved in pools.items() if saved}
+    facts = {name: _PoolFacts(saved) for name, saved in pools.items() if saved}
     for delta in deltas:
         for time, event in admitted_events(delta):
-            if event.type == "request" and event.pool in pools:
-                if event.pool not in states:
-                    states[event.pool] = PoolState.empty(event.pool, time)
-                states[event.pool].arrivals += 1  # so that no decision id is used twice
-                came[event.pool].append(event)
+            if event.type in ARRIVALS and event.pool in pools:
+                if event.pool not in facts:
+                    facts[event.pool] = _PoolFacts(PoolState.empty(event.pool, time))
+                facts[event.pool].admit(event)
+            elif event.type == "update" and event.pool in facts:
+                facts[event.pool].update(event, bool(specs.of(event.pool).terms.overlap))
+        for notice in delta.notices:
+            if notice.pool in facts:
+                facts[notice.pool].note(notice)
         for name, ids in _ended(delta).items():
-            if name in pools:
-                ended[name].update(ids)
-    for name, state in states.items():
+            if name in facts:
+                facts[name].ended.update(ids)
+    return (each.outcome() for each in facts.values())
+
+
+class _PoolFacts:
+    def __init__(self, state: PoolState) -> None:
+        self.ended: Counter[str | None] = Counter()
+        self._state = state
+        self._came = waiting_in_order(state)
+        self._latest = {event.id: number for number, event in enumerate(self._came)}
+        self._sidelines = state.sidelines or SidelinesState()
+        self._proposals = {proposal.id: proposal for proposal in self._sidelines.proposals}
+
+    def admit(self, event: Event) -> None:
+        self._state.arrivals += 1  # so that no decision id is used twice
+        self._latest[event.id] = len(self._came)
+        self._came.append(event)
+
+    def update(self, event: Event, has_lists: bool) -> None:
+        if (number := self._latest.get(event.id)) is not None:
+            with suppress(EventError):  # lists that the pool did not read then
+                self._came[number] = updated(self._came[number], event, has_lists)
+
+    def note(self, notice: Notice) -> None:
+        if notice.is_open:
+            self._proposals[notice.proposal] = ProposalState(notice.proposal, notice.members)
+        else:
+            self._proposals.pop(notice.proposal, None)
+
+    def outcome(self) -> tuple[PoolState, list[Event]]:
         waiting, ids, stamps = [], [], []
-        for event in came[name]:
-            if ended[name][event.id] == 0:
+        for event in self._came:
+            if self.ended[event.id] == 0:
                 waiting.append(event)
                 continue
-            ended[name][event.id] -= 1
+            self.ended[event.id] -= 1
             if event.id is not None and event.time is not None:
                 ids.append(event.id)
                 stamps.append(event.time)
-        state.departed.append(pack_departures(ids, stamps))
-        yield state, waiting
+        self._state.departed.append(pack_departures(ids, stamps))
+        if self._proposals or self._state.sidelines:
+            self._sidelines.proposals = list(self._proposals.values())
+            self._state.sidelines = self._sidelines
+        return self._state, waiting

@@ -10,7 +10,7 @@ import msgspec
 
 from streammatch.config.kafka import Kafka
 from streammatch.errors import EventError
-from streammatch.events import Event, encode_json
+from streammatch.events import EVENT_TYPES, Event, encode_json, storable
 from streammatch.kafka import connection
 from streammatch.kafka.batches import add_records
 from streammatch.kafka.routing import home_of
@@ -28,7 +28,7 @@ class Sender:
         """Return when the broker has them all."""
         by_pool: dict[str, list[bytes]] = {}
         for event in events:
-            by_pool.setdefault(event.pool, []).append(encode_json(event))
+            by_pool.setdefault(event.pool, []).append(encode_json(storable(event)))
         by_partition: dict[int, list[Any]] = {}
         for pool, values in by_pool.items():
             batches = by_partition.setdefault(home_of(pool, self._partitions), [])
@@ -37,7 +37,7 @@ class Sender:
             sends = []
             for partition, batches in by_partition.items():
                 for batch in batches:
-                    topic = self._kafka.input[0]
+                    topic = self._kafka.json_input
                     sends.append(await self._producer.send_batch(batch, topic, partition=partition))
             for sent in sends:
                 await sent
@@ -49,10 +49,10 @@ async def open_sender(kafka: Kafka) -> AsyncIterator[Sender]:
     async with connection.one_try(kafka):
         async with connection.started(connection.admin(kafka), kafka) as admin:
             with anyio.fail_after(kafka.commit_timeout):
-                counts = await ensure_topics(admin, kafka, {kafka.input[0]: None})
+                counts = await ensure_topics(admin, kafka, {kafka.json_input: None})
         producer = connection.producer(kafka, enable_idempotence=True, max_batch_size=512 << 10)
         async with connection.started(producer, kafka):
-            yield Sender(kafka, producer, counts[kafka.input[0]])
+            yield Sender(kafka, producer, counts[kafka.json_input])
 
 
 async def send_log(
@@ -72,7 +72,7 @@ async def send_log(
             for event, line in zip(events, lines, strict=True):
                 if isinstance(event, EventError):
                     skip(f"line {line}: {event.message}")
-                elif event.time is not None and event.type in ("request", "cancel"):
+                elif event.time is not None and event.type in EVENT_TYPES:
                     if event.time != log_time:  # equal times stay equal, and others distinct
                         moment = pace.wall_time(event.time) if pace else time.time()
                         log_time, wall_time = event.time, max(moment, wall_time + 1e-6)

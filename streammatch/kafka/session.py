@@ -5,6 +5,7 @@ from anyio.abc import TaskGroup
 
 from streammatch.kafka import connection
 from streammatch.kafka.context import Context
+from streammatch.kafka.gateway import Gateway
 from streammatch.kafka.group import Assignment
 from streammatch.kafka.intake import Intake
 from streammatch.kafka.keeper import Keeper
@@ -14,8 +15,9 @@ _WATCH_INTERVAL = 3.0
 
 
 class Session:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, gateway: Gateway | None) -> None:
         self._context = context
+        self._gateway = gateway
         self._held: dict[int, Keeper] = {}
         self._latest: dict[int, Keeper] = {}  # also of shards that have moved away
         self._is_stopping = False
@@ -28,6 +30,8 @@ class Session:
             async with anyio.create_task_group() as tasks:
                 tasks.start_soon(group.attend, lambda assignment: self._follow(assignment, tasks))
                 tasks.start_soon(self._watch_topics)
+                if self._gateway is not None:
+                    tasks.start_soon(self._gateway.run, self._context)
                 await stop.wait()
                 self._is_stopping = True
                 for keeper in self._held.values():

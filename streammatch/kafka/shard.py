@@ -6,18 +6,33 @@ import msgspec
 
 from streammatch.errors import EventError
 from streammatch.events import (
+    ARRIVALS,
     MAX_EVENT_BYTES,
     MAX_SECONDS,
     Decision,
     Event,
+    decode_stored,
     encode_json,
     encode_lines,
     storable,
 )
 from streammatch.events.codec import decode_plain, decode_slowly, with_overlap
-from streammatch.kafka.formats import Admitted, Assembler, Delta, ForwardedRecord, Offset, Parcel
+from streammatch.kafka.bulletins import FROM_API, roll_call
+from streammatch.kafka.formats import (
+    Admitted,
+    Assembler,
+    Bulletin,
+    Delta,
+    ForwardedRecord,
+    Notice,
+    Offset,
+    Parcel,
+    Trace,
+)
 from streammatch.kafka.routing import home_of
-from streammatch.matcher.engine import NOT_WAITING, Engine, refusal
+from streammatch.kafka.traces import Traces
+from streammatch.matcher.engine import RACES, Engine, refusal
+from streammatch.matcher.snapshots import adopt, give_up
 from streammatch.matcher.tally import Histogram, Tally
 from streammatch.runtime.clock import catch_up
 from streammatch.timers import NEVER
@@ -34,12 +49,14 @@ class Lines(NamedTuple):
 
     key: bytes | None
     text: bytes
+    headers: list[tuple[str, bytes]]
 
 
 class DeadLetter(NamedTuple):
     decision: Decision
     key: bytes | None
     value: bytes | None
+    headers: list[tuple[str, bytes | None]]
 
 
 class Shipment(NamedTuple):
@@ -54,6 +71,8 @@ class Work:
         self.admitted: list[Admitted] = []
         self.decisions: list[Lines] = []
         self.ended: list[bytes] = []
+        self.notices: list[Notice] = []
+        self.bulletins: list[Bulletin] = []
         self.dead_letters: list[DeadLetter] = []
         self.parcels: list[Shipment] = []
         self.tally = Tally()
@@ -71,7 +90,13 @@ class Shard:
         self.engine = engine
         self.offsets: dict[tuple[str, int], int] = {}
         self.work = Work()
+        self.traces = Traces()
         self._count = count
+        self._has_lobbies = engine.specs.has_lobbies()
+        self._has_ready_checks = any(spec.accept_within for spec in engine.specs.named.values())
+        self._was_down = True
+        self._roll_call_interval = 0.0
+        self._next_roll_call: float = NEVER
         self._overlap = engine.specs.overlap
         self._lateness = lateness
         self._replacements = 0
@@ -81,16 +106,41 @@ class Shard:
         self._parcel_bytes = 0
 
     def has_work(self) -> bool:
-        return bool(self.work.moved or self.work.decisions or self.engine.ledger.decisions)
+        work = self.work
+        return bool(work.moved or work.decisions or work.bulletins or self.engine.ledger.decisions)
+
+    def hand_over_strays(self, topic: str) -> None:
+        """After a restore: send away the pools whose lobby, and so whose home, has changed."""
+        for pool in list(self.engine.pools.values()):
+            home = self._home_of(pool.name)
+            if home == self.number:
+                continue
+            self._encode_decisions()
+            records: list[ForwardedRecord] = []
+            for event in give_up(self.engine, pool):
+                headers = self.traces.take(pool.name, [event.id or ""])
+                records.append(ForwardedRecord(0, 0, encode_json(event), list(headers)))
+            if records:
+                self.work.parcels.append(Shipment(home, Parcel(topic, self.number, records, True)))
+            self.work.wants_snapshot = True
+
+    def serve_api(self, roll_call_interval: float) -> None:
+        self.engine.ledger.tickets = []
+        self._roll_call_interval, self._next_roll_call = roll_call_interval, -NEVER
 
     def tick(self, now: float) -> None:
         """Fire what is due."""
         before = self.engine.clock
-        expiries = catch_up(self.engine, now, self._lateness)
+        expiries = catch_up(self.engine, now, self._lateness, self._was_down)
+        self._was_down = False
         if expiries:
             self.work.admitted.append(
                 Admitted(before, encode_json(expiries), encode_json([-1] * len(expiries)))
             )
+        if now >= self._next_roll_call:
+            self._next_roll_call = now + self._roll_call_interval
+            self._encode_decisions()
+            self.work.bulletins.append(roll_call(self.engine))
 
     def take_input(self, topic: str, partition: int, records: list[Any], now: float) -> None:
         self.tick(now)
@@ -103,6 +153,9 @@ class Shard:
         chunks = [record.value for record in records]
         for parcel in Assembler(f"topic {topic}").entries(chunks):
             assert isinstance(parcel, Parcel)
+            if parcel.is_handover:
+                self._adopt(parcel.records)
+                continue
             for record in parcel.records:
                 self._take(parcel.topic, parcel.partition, record)
         self._close_batch(topic, partition, records)
@@ -119,10 +172,31 @@ class Shard:
         ledger = self.engine.ledger
         work.tally, ledger.tally = ledger.tally, Tally()
         # A restore that redid this work would meet the strategy's fault again, and stall again.
-        work.wants_snapshot = ledger.replacements != self._replacements
+        work.wants_snapshot = work.wants_snapshot or ledger.replacements != self._replacements
         self._replacements = ledger.replacements
         offsets = [Offset(key[0], key[1], self.offsets[key]) for key in work.moved]
-        return work, Delta(self.engine.clock, work.admitted, work.ended, offsets)
+        changes: list[Trace] = self.traces.take_changes()
+        return work, Delta(
+            self.engine.clock, work.admitted, work.ended, offsets, None, work.notices, changes
+        )
+
+    def _home_of(self, pool: str) -> int:
+        if self._count == 1:
+            return 0
+        return home_of(
+            self.engine.specs.routing_key(pool) if self._has_lobbies else pool, self._count
+        )
+
+    def _adopt(self, records: list[ForwardedRecord]) -> None:
+        """No delta tells of these: they have been admitted, and recorded, once already."""
+        events = decode_stored(b"[" + b",".join([record.value for record in records]) + b"]")
+        self._encode_decisions()
+        for number, event in enumerate(events):
+            if not self.engine.is_waiting(event):
+                self.traces.note(event, records[number].headers)
+        adopt(self.engine, events[0].pool, events)
+        self.engine.advance(self.engine.clock)
+        self.work.wants_snapshot = True
 
     def _take(self, topic: str, partition: int, record: Any) -> None:
         engine = self.engine
@@ -130,27 +204,42 @@ class Shard:
             self._encode_decisions()
         value: bytes = record.value or b""
         timestamp: int = record.timestamp
+        headers: list[Any] = record.headers
         self.work.size += _RECORD_WEIGHT + len(value)
         event = _plain_event(value)
         stored = value if event is not None and len(value) <= _PLAIN_BYTES else None
         try:
             if event is None:
                 event = decode_slowly(value)
-            home = 0 if self._count == 1 else home_of(event.pool, self._count)
+            home = self._home_of(event.pool)
             if home != self.number:
-                forwarded = ForwardedRecord(record.offset, timestamp, value)
+                forwarded = ForwardedRecord(
+                    record.offset, timestamp, value, list(headers), record.key
+                )
                 self._forward(home, topic, partition, forwarded)
                 return
             if self._overlap:
                 event, stored = with_overlap(event, value, self._overlap), None
             if stored is None:
                 stored = _stored_form(event)
-            engine.submit(event, engine.clock, sent_time(timestamp))
+            if headers and event.type in ARRIVALS:
+                if FROM_API in headers and engine.has_seen(event):
+                    return
+                self._submit_with_headers(event, sent_time(timestamp), headers)
+            else:
+                engine.submit(event, engine.clock, sent_time(timestamp))
         except EventError as error:
             self._reject(error, None if event is None else event.pool, topic, partition, record)
             return
         self._events.append(stored)
         self._sent.append(timestamp)
+
+    def _submit_with_headers(self, event: Event, sent: float, headers: list[Any]) -> None:
+        engine = self.engine
+        if self.traces.has_one(headers) and engine.ledger.decisions:
+            self._encode_decisions()  # one may end an earlier request of this id
+        engine.submit(event, engine.clock, sent)
+        self.traces.note(event, headers)
 
     def _reject(
         self, error: EventError, pool: str | None, topic: str, partition: int, record: Any
@@ -160,8 +249,11 @@ class Shard:
         bare = ledger.reject(error, pool, self.engine.clock, f"{topic}-{partition}-{offset}", place)
         decision = msgspec.structs.replace(bare, topic=topic, partition=partition, offset=offset)
         ledger.decisions.append(decision)
-        if error.cause != NOT_WAITING:
-            self.work.dead_letters.append(DeadLetter(decision, record.key, record.value))
+        if error.cause not in RACES:
+            value = getattr(record, "original", None) or record.value
+            self.work.dead_letters.append(
+                DeadLetter(decision, record.key, value, list(record.headers))
+            )
 
     def _forward(self, home: int, topic: str, partition: int, record: ForwardedRecord) -> None:
         if self._parcel_bytes > _PARCEL_BYTES:
@@ -171,7 +263,10 @@ class Shard:
             parcel = self._open_parcels[home] = Parcel(topic, partition, [])
             self.work.parcels.append(Shipment(home, parcel))
         parcel.records.append(record)
-        self._parcel_bytes += len(record.value) + 24
+        size = len(record.value) + len(record.key or b"") + len(record.original or b"") + 24
+        for name, content in record.headers:
+            size += len(name) + len(content or b"")
+        self._parcel_bytes += size
 
     def _close_parcels(self) -> None:
         self._open_parcels = {}
@@ -189,13 +284,24 @@ class Shard:
 
     def _encode_decisions(self) -> None:
         """Done a few at a time, while the decisions are still in the processor's cache."""
-        pools = by_pool(self.engine.take())
+        ledger, taken = self.engine.ledger, self.engine.take()
+        if ledger.tickets is not None and (taken or ledger.tickets):
+            self.work.bulletins.append(Bulletin(ledger.tickets, encode_lines(taken)))
+            ledger.tickets = []
+        pools = by_pool(taken)
         if not pools:
             return
+        if self._has_ready_checks:
+            self.work.notices += notices_among(taken)
         self.work.ended.append(encode_json(ended_ids(pools)))
         for pool, decisions in pools.items():
             key = None if pool is None else pool.encode()
-            self.work.decisions.append(Lines(key, encode_lines(decisions)))
+            if pool is None or not self.traces.has_any():
+                self.work.decisions.append(Lines(key, encode_lines(decisions), []))
+                continue
+            for decision in decisions:
+                headers = self.traces.of_decision(pool, decision)
+                self.work.decisions.append(Lines(key, encode_lines([decision]), headers))
 
 
 def _plain_event(value: bytes) -> Event | None:
@@ -231,6 +337,17 @@ def by_pool(decisions: list[Decision]) -> dict[str | None, list[Decision]]:
             last, listed = pool, pools.setdefault(pool, [])
         listed.append(decision)
     return pools
+
+
+def notices_among(decisions: list[Decision]) -> list[Notice]:
+    return [
+        Notice(
+            each.pool or "", each.proposal or each.id, each.proposed or [], each.type == "proposed"
+        )
+        for each in decisions
+        if each.type == "proposed"
+        or (each.proposal is not None and each.type in ("match", "withdrawn"))
+    ]
 
 
 def ended_ids(pools: dict[str | None, list[Decision]]) -> dict[str, list[str]]:

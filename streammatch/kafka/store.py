@@ -42,6 +42,7 @@ class Store:
         self._producer = producer
         self._outputs = outputs
         self._state = TopicPartition(context.kafka.state_topic, shard.number)
+        self._bulletins = TopicPartition(context.kafka.api_topic, shard.number)
         self._state_id = context.watch.ids.get(self._state.topic)
         self._chunk_bytes = outputs.batch_bytes()
         self._new_traffic = Traffic()
@@ -69,6 +70,8 @@ class Store:
         )
         self._recorded, self.topic_ids = last.recorded, last.topic_ids
         self._shard.offsets.update(history.offsets())
+        for changes in (last.traces, *(delta.traces for delta in history.deltas)):
+            self._shard.traces.restore(changes)
         pause_at = 0.0
         for _ in recover(self._shard.engine, last, history.deltas, self._context.clock()):
             if anyio.current_time() > pause_at:
@@ -109,6 +112,8 @@ class Store:
         transaction = Transaction(self._producer)
         self._outputs.add(transaction, work)
         self._add_parcels(transaction, work)
+        for bulletin in work.bulletins:
+            transaction.add(self._bulletins, to_chunks(bulletin, self._chunk_bytes))
         delta.traffic, self._new_traffic = self._new_traffic, Traffic()
         with_snapshot = self._add_state(
             transaction, work, delta, force_snapshot or work.wants_snapshot
@@ -211,6 +216,7 @@ class Store:
             recorded=self._recorded,
             topic_ids=self.topic_ids,
             traffic=self.traffic,
+            traces=self._shard.traces.snapshot(),
         )
 
     async def _trim(self) -> None:

@@ -7,7 +7,7 @@ import anyio
 from aiokafka import TopicPartition, errors
 
 from streammatch.kafka import connection
-from streammatch.kafka.batches import add_records
+from streammatch.kafka.batches import Headers, add_records
 from streammatch.kafka.formats import Offset
 
 OFFSET_NOTE = "streammatch"  # beside each of the group's offsets that a daemon has committed
@@ -40,7 +40,7 @@ class Transaction:
         partition: TopicPartition,
         values: Sequence[bytes | None],
         key: bytes | None = None,
-        headers: Sequence[tuple[str, bytes]] = (),
+        headers: Headers = (),
     ) -> None:
         add_records(self._producer, self._batches.setdefault(partition, []), values, key, headers)
 

@@ -7,6 +7,7 @@ import anyio
 from aiokafka import TopicPartition
 
 from streammatch.kafka import connection
+from streammatch.kafka.bulletins import roll_call_interval
 from streammatch.kafka.context import Context
 from streammatch.kafka.intake import Intake, input_consumer
 from streammatch.kafka.outputs import Outputs
@@ -68,6 +69,9 @@ class Worker:
             began = anyio.current_time()
             store = Store(context, self.shard, producer, self._outputs)
             await store.restore()
+            self.shard.hand_over_strays(kafka.forward_topic)
+            if interval := roll_call_interval(kafka):
+                self.shard.serve_api(interval)
             intake = Intake(context, self.shard, store, consumer, self._partitions)
             await intake.start()
             self._report_takeover(anyio.current_time() - began)

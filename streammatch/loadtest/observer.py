@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from streammatch.events import Decision
 from streammatch.loadtest.producer import PROBE_MARK
-from streammatch.matcher.engine import NOT_WAITING
+from streammatch.matcher.engine import RACES
 from streammatch.matcher.tally import Histogram
 
 
@@ -26,6 +26,10 @@ class Observer:
         self.last_probe = 0.0  # when it was read
         self.lag = 0.0  # the latest intake
         self.measuring = True
+        self.unanswered: list[Decision] = []  # proposals, for the caller to take
+        self.open_proposals: set[str] = set()
+        self.out_of_turn = 0  # matches and withdrawals that follow no open proposal
+        self.games: dict[str, tuple[float, float]] | None = None  # waits' starts and ends
         self._times_ended = {prefix[:-1]: bytearray() for prefix in prefixes}
         self._intake_of_lane: dict[int, float] = {}
 
@@ -39,9 +43,14 @@ class Observer:
                     intake = self.lag = max(0.0, decision.time - float(due))
                     self.intake.add(intake)
                     self.probes, self.last_probe = self.probes + 1, now
-                elif decision.cause != NOT_WAITING and self._count(decision.request):
+                elif decision.cause not in RACES and self._count(decision.request):
                     self.ends["rejected"] += 1
                 continue
+            if decision.proposed is not None or decision.proposal is not None:
+                self._follow_proposal(decision)
+            if self.games is not None and decision.type == "match":
+                for id, wait in zip(decision.requests, decision.waits or (), strict=True):
+                    self.games[id] = (decision.time - wait, decision.time)
             ours = sum(map(self._count, decision.requests))
             if ours:
                 self.ends[decision.type] += ours
@@ -64,6 +73,17 @@ class Observer:
 
     def repeated(self) -> int:
         return sum(len(c) - c.count(0) - c.count(1) for c in self._times_ended.values())
+
+    def _follow_proposal(self, decision: Decision) -> None:
+        ids = decision.proposed or decision.requests
+        if not any(id.rpartition("-")[0] in self._times_ended for id in ids):
+            return
+        if decision.type == "proposed":
+            self.open_proposals.add(decision.id)
+            self.unanswered.append(decision)
+        elif decision.type in ("match", "withdrawn"):
+            self.out_of_turn += decision.proposal not in self.open_proposals
+            self.open_proposals.discard(decision.proposal or "")
 
     def _count(self, id: str) -> bool:
         prefix, _, digits = id.rpartition("-")

@@ -8,11 +8,12 @@ moment it reads it, which tells how long input queues before it enters.
 import time
 from collections.abc import Awaitable, Callable, Iterator, MutableSequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import anyio
 
 from streammatch.config import Config
-from streammatch.events import Event
+from streammatch.events import ARRIVALS, Event
 from streammatch.workloads import Workload, generate
 
 Send = Callable[[list[Event]], Awaitable[None]]
@@ -20,6 +21,7 @@ Send = Callable[[list[Event]], Awaitable[None]]
 _TICK = 0.005
 _MOST_AT_ONCE = 5000
 _OVERTIME = 5.0  # seconds past its end after which a producer gives up
+_ROUNDING = 1e-5
 PROBE_MARK = "@"
 
 
@@ -49,9 +51,10 @@ def probe(prefix: str, pool: str, due: float) -> Event:
 async def produce(plan: Plan, send: Send, progress: MutableSequence[int], slot: int) -> Produced:
     """`progress[slot]` follows the number of requests sent."""
     report, workload = Produced(), plan.workload
-    give_up = workload.start + (workload.duration or 0.0) + _OVERTIME
+    end = workload.start + (workload.duration or 0.0) + _ROUNDING
+    give_up = end + _OVERTIME
     pools: set[str] = set()
-    events = plan.events()
+    events = takewhile(lambda event: (event.time or 0.0) <= end, plan.events())
     upcoming = next(events, None)
     while upcoming is not None and (now := time.time()) < give_up:
         batch: list[Event] = []
@@ -62,7 +65,7 @@ async def produce(plan: Plan, send: Send, progress: MutableSequence[int], slot: 
         if batch:
             due = batch[0].time or now
             report.behind = max(report.behind, now - due)
-            report.requests += sum(event.type == "request" for event in batch)
+            report.requests += sum(event.type in ARRIVALS for event in batch)
             report.probes += 1
             pools.update(event.pool for event in batch)
             await send([probe(workload.id_prefix, batch[0].pool, due), *batch])

@@ -1,10 +1,10 @@
-"""What a load test drives: a daemon on Kafka, or the runtime in this process."""
+"""What a load test drives: a daemon on Kafka or through its API, or the runtime in this process."""
 
 import multiprocessing
 import signal
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, MutableSequence
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import Any
@@ -21,6 +21,7 @@ from streammatch.events import Decision, Event
 from streammatch.kafka import connection
 from streammatch.kafka.sending import open_sender
 from streammatch.kafka.topics import partition_counts
+from streammatch.loadtest.api_client import Address, Poster, connect
 from streammatch.loadtest.observer import Observer
 from streammatch.loadtest.producer import Plan, Produced, Send, produce
 from streammatch.runtime.loop import Arrivals, first_error, serve
@@ -59,6 +60,38 @@ async def embedded(config: Config, observer: Observer, producers: int) -> AsyncI
             tasks.start_soon(serve, build_engine(config), inbox, publish)
             yield Target(send, [runner(slot) for slot in range(producers)], progress, True)
             tasks.cancel_scope.cancel()
+
+
+@asynccontextmanager
+async def through_api(
+    address: Address, observer: Observer, producers: int
+) -> AsyncIterator[Target]:
+    progress = [0] * producers
+
+    def see(decisions: list[Decision]) -> None:
+        observer.see(0, decisions, time.time())
+
+    def runner(poster: Poster, slot: int) -> Callable[[Plan], Awaitable[Produced]]:
+        return lambda plan: produce(plan, poster.send, progress, slot)
+
+    with first_error():
+        async with AsyncExitStack() as stack:
+            (stream,) = await stack.enter_async_context(connect(address, 1))
+            await stream.open_stream()
+            own, *posters = [
+                Poster(await stack.enter_async_context(connect(address)), see)
+                for _ in range(producers + 1)
+            ]
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(stream.follow, see)
+                # A producer that falls behind has waited for replies, so the daemon is to blame.
+                yield Target(
+                    own.send,
+                    [runner(poster, n) for n, poster in enumerate(posters)],
+                    progress,
+                    True,
+                )
+                tasks.cancel_scope.cancel()
 
 
 @asynccontextmanager

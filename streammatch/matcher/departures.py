@@ -71,14 +71,18 @@ class Generation:
         if stamp == self._latest:
             others = self._others_at_latest
             return id == self._first_at_latest or (others is not None and id in others)
+        known = self.first_stamp(id)
+        return known is not None and (known == stamp or (id, stamp) in self._reused)
+
+    def first_stamp(self, id: str) -> object:
+        """None if the id is not among these."""
         while self._packs_listed < len(self._packs):
             ids, stamps = _unpack(self._packs[self._packs_listed])
             self._list(ids, stamps, 0)
             self._packs_listed += 1
         self._list(self._ids, self._stamps, self._ids_listed)
         self._ids_listed = len(self._ids)
-        known = self._first_stamp.get(id)
-        return known is not None and (known == stamp or (id, stamp) in self._reused)
+        return self._first_stamp.get(id)
 
     def _count(self, id: str, stamp: float) -> None:
         self.count += 1
@@ -116,3 +120,7 @@ class Departures:
 
     def has(self, id: str, stamp: float) -> bool:
         return self.newer.has(id, stamp) or self.older.has(id, stamp)
+
+    def has_id(self, id: str) -> bool:
+        """With whatever time."""
+        return self.newer.first_stamp(id) is not None or self.older.first_stamp(id) is not None

@@ -10,15 +10,18 @@ from typing import Final, cast
 import msgspec
 
 from streammatch.errors import EventError, quote
-from streammatch.events import Decision, Event, keep_data
+from streammatch.events import Decision, Event, keep_data, read_field, unknown_type
 from streammatch.matcher.ledger import Ledger
+from streammatch.matcher.lobby import Lobby
 from streammatch.matcher.pool import Alarm, Pool
 from streammatch.matcher.spec import Specs
 from streammatch.strategies.base import Request
 from streammatch.timers import NEVER, TimerHeap
 
-# A cancel that comes after the match is a race, not a mistake.
 NOT_WAITING: Final = "not_waiting"
+NOT_PROPOSED: Final = "not_proposed"
+# A cancel that comes after the match, or an answer after its proposal has gone, is no mistake.
+RACES: Final = (NOT_WAITING, NOT_PROPOSED)
 _SWEEP_INTERVAL: Final = 60.0
 _POOLS_SWEPT_PER_ARRIVAL: Final = 8
 
@@ -33,6 +36,7 @@ class Engine:
         self._max_waiting = specs.max_waiting
         self._max_pools = specs.max_pools
         self._alarms = TimerHeap()
+        self._lobbies: dict[str, Lobby] = {}
         self._pools_made = 0
         self._rejections = 0
         self._next_sweep: float = -NEVER
@@ -60,7 +64,8 @@ class Engine:
         """
         self.advance(now)
         now = self.clock
-        if event.type == "request":
+        kind: str = event.type
+        if kind == "request" or kind == "backfill":
             self.rearm(self._admit(event, now, sent))
         else:
             self.apply(event, now, sent)
@@ -68,20 +73,16 @@ class Engine:
             self.advance(now)
 
     def apply(self, event: Event, now: float, sent: float) -> None:
-        """Act on an event that is not a request."""
-        try:
-            keep_data(event.data)  # unused, but the event is stored, and must be readable later
-            requests = self._cancelled_by(event)
-        except Exception as error:
-            raise refusal(event, error) from None
-        pool = self.pools[event.pool]
-        for request in requests:
-            # Within one timestamp, asking again after a cancel cannot be told from a retry.
-            if event.time is None and request.stamp == sent:
-                request.stamp = None
-            if pool.roster.holds(request):
-                pool.cancel(request, now)
-        self.rearm(pool)
+        """Act on an event about requests that wait."""
+        kind: str = event.type
+        if kind == "update":
+            self._update(event, now)
+        elif kind == "cancel":
+            self._cancel(event, now, sent)
+        elif kind in ("accept", "decline"):
+            self._answer(event, now)
+        else:
+            raise refusal(event, unknown_type(kind))
 
     def offer(self, event: Event | EventError, now: float, line: int | None = None) -> None:
         """Like `submit`, but a bad event gives a `rejected` decision."""
@@ -115,7 +116,7 @@ class Engine:
 
     def expire_early(self, pool: Pool, until: float) -> None:
         """Expire those in the pool who are due by `until`, before an older timer can match them."""
-        pool.expire_through(until, self.clock)
+        pool.excuse_downtime(until, self.clock)
         self.rearm(pool)
 
     def end_input(self) -> None:
@@ -145,28 +146,59 @@ class Engine:
     def new_pool(self, name: str, born: float) -> Pool:
         """A pool that is not yet among `pools`, and has no strategy yet."""
         self._pools_made += 1
-        return Pool(name, self.specs.of(name), self.ledger, self._pools_made, born)
+        pool = Pool(name, self.specs.of(name), self.ledger, self._pools_made, born)
+        if pool.spec.accept_within > 0 or pool.spec.lobby is not None:
+            pool.with_sidelines()
+        return pool
 
     def install(self, pool: Pool) -> None:
         """Put a new pool in the place of any other of its name."""
         self.drop_pool(pool.name)
         self.pools[pool.name] = pool
+        if pool.spec.lobby is not None:
+            lobby = self._lobbies.setdefault(pool.spec.lobby, Lobby())
+            pool.with_sidelines().join(lobby, max(self.clock, pool.now))
 
     def drop_pool(self, name: str) -> None:
         """Forget a pool, and whoever waits in it, without any decision."""
         pool = self.pools.pop(name, None)
         if pool is not None:
             self._alarms.remove(pool.alarm)
-            self.ledger.waiting -= len(pool.waiting)
+            self.ledger.waiting -= pool.count()
+            if pool.sidelines is not None and (lobby := pool.sidelines.lobby) is not None:
+                pool.sidelines.leave_lobby(self.clock)
+                self._rearm_stirred(lobby)
 
     def rearm(self, pool: Pool) -> None:
+        self._set_alarm(pool)
+        if pool.sidelines is not None and (lobby := pool.sidelines.lobby) is not None:
+            self._rearm_stirred(lobby)
+
+    def is_waiting(self, event: Event) -> bool:
+        pool = self.pools.get(event.pool)
+        return pool is not None and pool.find(event.id or "") is not None
+
+    def has_seen(self, event: Event) -> bool:
+        """Whether a request of this id waits in its pool, or has lately left it."""
+        pool = self.pools.get(event.pool)
+        return pool is not None and (
+            self.is_waiting(event) or pool.departures.has_id(event.id or "")
+        )
+
+    def _rearm_stirred(self, lobby: Lobby) -> None:
+        while lobby.stirred:
+            pool = self.pools.get(lobby.stirred.popitem()[0])
+            if pool is not None:
+                self._set_alarm(pool)
+
+    def _set_alarm(self, pool: Pool) -> None:
         due = pool.deadline(self._input_ended)
         if due != pool.alarm.due:
             self._alarms.schedule(pool.alarm, due)
 
     def _abandoning(self, reason: str) -> Iterator[None]:
         for pool in list(self.pools.values()):
-            for request in list(pool.waiting.values()):
+            for request in pool.everyone():
                 pool.abandon(request, self.clock, reason)
                 yield
             self.drop_pool(pool.name)
@@ -198,20 +230,69 @@ class Engine:
         pool.admit(request, now)
         return pool
 
+    def _update(self, event: Event, now: float) -> None:
+        try:
+            pool, request = self._named_by(event)
+            changed = pool.admission.changed_by(request, event)
+        except Exception as error:
+            raise refusal(event, error) from None
+        pool.update(request, changed, now)
+        self.rearm(pool)
+
+    def _cancel(self, event: Event, now: float, sent: float) -> None:
+        try:
+            keep_data(event.data)  # unused, but the event is stored, and must be readable later
+            requests = self._cancelled_by(event)
+        except Exception as error:
+            raise refusal(event, error) from None
+        if not requests:
+            return
+        pool = self.pools[event.pool]
+        for request in requests:
+            # Within one timestamp, asking again after a cancel cannot be told from a retry.
+            if event.time is None and request.stamp == sent:
+                request.stamp = None
+            pool.leave(request, "cancelled", now, "cancelled while it waited")
+        self.rearm(pool)
+
+    def _answer(self, event: Event, now: float) -> None:
+        try:
+            keep_data(event.data)
+            pool, request = self._named_by(event)
+            proposal, meant = pool.proposal_of(request), read_field("proposal", event.proposal)
+            if proposal is None:
+                raise EventError(NOT_PROPOSED, f"{quote(request.id)} is in no proposal")
+            if meant is not None and meant != proposal.id:
+                raise EventError(NOT_PROPOSED, f"{quote(request.id)} is not in {quote(meant)}")
+        except Exception as error:
+            raise refusal(event, error) from None
+        if event.type == "accept":
+            pool.now = now
+            pool.with_sidelines().accept(request, proposal)
+        else:
+            pool.leave(request, "declined", now, "declined its proposal")
+        self.rearm(pool)
+
+    def _named_by(self, event: Event) -> tuple[Pool, Request]:
+        id, pool = event.id, self.pools.get(event.pool)
+        if id is None:
+            raise EventError("bad_field", "id is missing")
+        request = None if pool is None else pool.find(id)
+        if pool is None or request is None:
+            raise _not_waiting(f"with id {quote(id)}", event)
+        return pool, request
+
     def _cancelled_by(self, event: Event) -> list[Request]:
-        id, owner = event.id, event.owner
-        if event.type != "cancel":
-            message = f"type must be 'request' or 'cancel', not {quote(event.type)}"
-            raise EventError("bad_field", message)
-        if id is None and owner is None:
-            raise EventError("bad_field", "a cancel needs an id or an owner")
-        pool = self.pools.get(event.pool)
-        if pool is not None and id is not None and id in pool.waiting:
-            return [pool.waiting[id]]
-        if pool is not None and id is None and owner is not None and pool.roster.count_of(owner):
-            return pool.roster.owned_by(owner, pool.roster.count_of(owner))
-        who = f"of owner {quote(owner)}" if id is None else f"with id {quote(id)}"
-        raise EventError(NOT_WAITING, f"no request {who} waits in pool {quote(event.pool)}")
+        owner, pool = event.owner, self.pools.get(event.pool)
+        if event.id is not None:
+            return [self._named_by(event)[1]]
+        if owner is None:
+            require_all(event)
+            return [] if pool is None else pool.everyone()
+        owned = [] if pool is None else pool.owned_by(owner)
+        if not owned:
+            raise _not_waiting(f"of owner {quote(owner)}", event)
+        return owned
 
     def _reject(self, error: EventError, pool: str | None, line: int | None) -> None:
         # One line of a mapped log can yield several events, so a line alone is not unique.
@@ -229,6 +310,16 @@ class Engine:
             self.drop_pool(name)
         self._next_sweep = now + _SWEEP_INTERVAL
         self._arrivals_until_sweep = len(self.pools) // _POOLS_SWEPT_PER_ARRIVAL
+
+
+def require_all(cancel: Event) -> None:
+    """Of one that names nobody."""
+    if read_field("all", cancel.all) is not True:
+        raise EventError("bad_field", 'a cancel needs an id, an owner or "all": true')
+
+
+def _not_waiting(who: str, event: Event) -> EventError:
+    return EventError(NOT_WAITING, f"no request {who} waits in pool {quote(event.pool)}")
 
 
 def refusal(event: Event, error: Exception) -> EventError:

@@ -4,6 +4,7 @@ import statistics
 from collections import Counter
 from typing import Any
 
+from streammatch.domain.request import Request
 from streammatch.matcher.ledger import EXPIRED
 from streammatch.matcher.pool import Pool
 from streammatch.timers import NEVER
@@ -27,6 +28,7 @@ def describe_pool(pool: Pool, now: float) -> dict[str, Any]:
     return {
         "pool": pool.name,
         "waiting": len(pool.waiting),
+        **({"aside": len(pool.aside)} if pool.aside else {}),
         "sides": sides,
         "strategy": pool.supervisor.name(),
         "leader": pool.supervisor.strategy.leader(),
@@ -50,7 +52,7 @@ def _of_teams(pool: Pool) -> dict[str, Any]:
 
 
 def describe_request(pool: Pool, id: str, now: float) -> dict[str, Any]:
-    request = pool.waiting[id]
+    request = pool.waiting.get(id) or pool.aside[id]
     waited = max(0.0, now - request.since)
     expected = _median_wait(pool, request.side, waited)
     ahead = sum(
@@ -58,7 +60,7 @@ def describe_request(pool: Pool, id: str, now: float) -> dict[str, Any]:
         for other in pool.waiting.values()
     )
     return {
-        "id": id,
+        "id": request.id,
         "pool": pool.name,
         "side": pool.sides[request.side] if pool.sides else None,
         "players": request.size,
@@ -66,8 +68,19 @@ def describe_request(pool: Pool, id: str, now: float) -> dict[str, Any]:
         "waiting_longer": ahead,
         "expires_in": None if request.due == NEVER else max(0.0, request.due - now),
         "estimated_remaining": None if expected is None else expected - waited,
-        "waits_for": pool.supervisor.explain(request, now),
+        "waits_for": _waits_for(pool, request, now),
     }
+
+
+def _waits_for(pool: Pool, request: Request, now: float) -> str:
+    if pool.roster.holds(request):
+        return pool.supervisor.explain(request, now)
+    if (proposal := pool.proposal_of(request)) is not None:
+        left = max(0.0, proposal.due - now)
+        return f"is in a proposal, which {len(proposal.silent)} have {left:.0f} s left to accept"
+    if request.seated is not None:
+        return "waits for players to fill its empty seats"
+    return "is held while its owner is in another proposal of the lobby"
 
 
 def _median_wait(pool: Pool, side: int, at_least: float) -> float | None:

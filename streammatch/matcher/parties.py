@@ -1,4 +1,4 @@
-"""The fields of an event that only some pools read: into a request, and back for a snapshot.
+"""The fields of an event that only some pools read, into a request.
 
 They are checked here, and not with the other fields, since any other pool must ignore them.
 """
@@ -6,18 +6,16 @@ They are checked here, and not with the other fields, since any other pool must 
 from collections.abc import Mapping
 from typing import Any, Final
 
-import msgspec
-
-from streammatch.costs.metrics import ORIGIN, LineMetric, Metric, Point
+from streammatch.costs.metrics import ORIGIN, LineMetric, Point
 from streammatch.domain.overlap import Choices
 from streammatch.domain.party import ANY_ROLE, NOBODY, Party, Player
 from streammatch.domain.request import Request
 from streammatch.domain.roles import seated
 from streammatch.domain.shape import Shape
-from streammatch.domain.terms import MAX_LISTED, MAX_REGIONS, Terms
+from streammatch.domain.terms import MAX_LISTED, MAX_REGIONS
 from streammatch.errors import EventError, quote, suggest
-from streammatch.events import Event, checked_name, event_from_mapping, finite_number, read_field
-from streammatch.timers import NEVER
+from streammatch.events import Event, checked_name, event_from_mapping, read_field, written_number
+from streammatch.matcher.spec import PoolSpec
 
 _MAX_LATENCY: Final = 1e15
 _CHECKED_AS_AN_EVENT: Final = ("owner", "avoid", "max_distance", "lat", "lon")
@@ -26,69 +24,109 @@ _CHECKED_AS_AN_EVENT: Final = ("owner", "avoid", "max_distance", "lat", "lon")
 class Parties:
     """What a request says beside `members` holds for each member who says nothing else."""
 
-    def __init__(self, shape: Shape, metric: Metric, terms: Terms) -> None:
+    def __init__(self, shape: Shape, spec: PoolSpec) -> None:
         self._shape = shape
-        self._metric = metric
-        self._terms = terms
+        self._metric = spec.metric
+        self._terms = spec.terms
         self._roles = list(shape.roles)
-        self._has_abilities = bool(shape.roles) or terms.has_regions
 
-    def read_into(self, request: Request, event: Event) -> None:
+    def read_into(self, request: Request, event: Event, location: object) -> None:
         """The request has all else that the event says, but for its location."""
-        usual = Player(ORIGIN)
-        usual.avoid, usual.max_distance = request.avoid, request.max_distance
-        if self._has_abilities:
-            self._read_abilities(usual, event.roles, event.latencies)
+        usual = self._usual_player(request, event)
         members: Any = event.members
         members = None if members is None else read_field("members", members)
         if members is None:
-            usual.point, usual.owner = self._metric.locate(event.location), request.owner
-            party = Party([usual])
+            usual.point, usual.owner = self._metric.locate(location), request.owner
+            self._gather(request, [usual])
+        elif not isinstance(members, list | tuple) or not members:
+            message = f"members must be a list of players, not {quote(members)}"
+            raise EventError("bad_field", message)
+        elif len(members) > (most := self._shape.largest_team(request.side)):
+            message = f"a party of {len(members)} fits no team; the largest has {most}"
+            raise EventError("unfit_party", message)
         else:
-            party = Party(self._players(members, usual, event.location, request.side))
+            self._gather(request, self._players(request, members, usual, location, ""))
+        self._check_roles([request])
+
+    def seat_into(self, game: Request, event: Event, location: object) -> None:
+        """Likewise, for a backfill."""
+        usual, teams = self._usual_player(game, event), self._teams_of(event)
+        by_team = [
+            self._players(game, members, usual, location, f"team {number}, ")
+            for number, members in enumerate(teams)
+        ]
+        everyone = [player for players in by_team for player in players]
+        game.seated = seats = [
+            [self._seat(game, player, number) for player in players]
+            for number, players in enumerate(by_team)
+        ]
+        for team in seats:
+            self._check_roles(team)
+        if self._shape.is_pair:
+            only = (seats[0] + seats[1])[0]
+            game.point, game.side = only.point, only.side
+        else:
+            self._gather(game, everyone)
+
+    def _teams_of(self, event: Event) -> list[Any]:
+        teams, sizes = read_field("teams", event.teams), self._shape.teams
+        is_listed = isinstance(teams, list | tuple) and len(teams) == len(sizes)
+        if not is_listed or not all(isinstance(team, list | tuple) for team in teams):
+            message = f"teams must be {len(sizes)} lists of those who are in the game"
+            raise EventError("bad_field", f"{message}, not {quote(teams)}")
+        counts = [len(team) for team in teams]
+        if not sum(counts):
+            raise EventError("bad_field", "teams lists nobody; a backfill is of a running game")
+        if sum(counts) >= sum(sizes) or any(counts[n] > sizes[n] for n in range(len(sizes))):
+            message = f"teams of {counts} are not teams of {list(sizes)} with seats to fill"
+            raise EventError("unfit_party", message)
+        return list(teams)
+
+    def _seat(self, game: Request, player: Player, team: int) -> Request:
+        side = team if self._shape.two_sided else 0
+        seat = Request(game.id, game.order, side, player.point, game.since, game.entered)
+        seat.take_terms(game)
+        seat.owner = game.owner if player.owner is None else player.owner
+        seat.avoid, seat.max_distance, seat.data = player.avoid, player.max_distance, game.data
+        if not self._shape.is_pair:
+            self._gather(seat, [player])
+        return seat
+
+    def _usual_player(self, request: Request, event: Event) -> Player:
+        usual = Player(ORIGIN)
+        usual.avoid, usual.max_distance = request.avoid, request.max_distance
+        if self._roles or self._terms.has_regions:
+            self._read_abilities(usual, event.roles, event.latencies)
+        return usual
+
+    def _gather(self, request: Request, players: list[Player]) -> None:
+        if len(players) > 1 and len({len(player.point.coordinates) for player in players}) > 1:
+            raise EventError("bad_location", "the members' locations differ in length")
+        party = Party(players)
         party.summarise(self._metric, self._terms.max_latency)
         if request.owner is not None and request.owner not in party.owners:
             party.owners = party.owners | {request.owner}
-        request.party, request.size = party, len(party.players)
-        request.point = party.players[0].point
+        request.party, request.size, request.point = party, len(players), players[0].point
         if request.size > 1 and isinstance(self._metric, LineMetric):
             request.point = Point(party.total / request.size, 0.0, 0.0, 0, ORIGIN.coordinates)
-        if self._roles and seated([request], list(self._shape.roles.values())) is None:
+
+    def _check_roles(self, team: list[Request]) -> None:
+        if self._roles and seated(team, list(self._shape.roles.values())) is None:
             message = f"its members' roles do not fit into one team of {quote(self._shape.roles)}"
             raise EventError("unfit_party", message)
 
-    def members_of(self, request: Request) -> list[dict[str, Any]]:
-        """What `read_into` would make the same party of."""
-        members = []
-        for player in request.party.players:
-            roles = [name for bit, name in enumerate(self._roles) if player.roles >> bit & 1]
-            fields = {
-                "location": self._metric.location(player.point),
-                "owner": player.owner,
-                "avoid": sorted(player.avoid - request.avoid) or None,
-                "max_distance": None if player.max_distance == NEVER else player.max_distance,
-                "roles": None if player.roles == ANY_ROLE else roles,
-                "latencies": player.latencies,
-            }
-            members.append({name: value for name, value in fields.items() if value is not None})
-        return members
-
-    def _players(self, members: object, usual: Player, location: object, side: int) -> list[Player]:
-        if not isinstance(members, list | tuple) or not members:
-            raise EventError(
-                "bad_field", f"members must be a list of players, not {quote(members)}"
-            )
-        if len(members) > (most := self._shape.largest_team(side)):
-            message = f"a party of {len(members)} fits no team; the largest has {most}"
-            raise EventError("unfit_party", message)
+    def _players(
+        self, request: Request, members: Any, usual: Player, location: object, place: str
+    ) -> list[Player]:
+        """A member's range narrows the request's."""
         players: list[Player] = []
         for number, member in enumerate(members, 1):
             try:
                 players.append(self._player(member, usual, location))
+                if self._terms.ranges:
+                    read_range(request, member.get("min_location"), member.get("max_location"))
             except EventError as error:
-                raise EventError(error.cause, f"member {number}: {error.message}") from None
-        if len({len(player.point.coordinates) for player in players}) > 1:
-            raise EventError("bad_location", "the members' locations differ in length")
+                raise EventError(error.cause, f"{place}member {number}: {error.message}") from None
         return players
 
     def _player(self, member: object, usual: Player, location: object) -> Player:
@@ -127,11 +165,16 @@ def choices_from(event: Event, fields: tuple[str, ...]) -> Choices:
     return tuple([frozenset(_names(name, lists.get(name))) if lists else NOBODY for name in fields])
 
 
-def with_terms(event: Event, request: Request, parties: Parties | None, terms: Terms) -> Event:
-    """The stored event of a request, with the fields that its pool reads."""
-    lists = {terms.overlap[n]: sorted(values) for n, values in enumerate(request.choices) if values}
-    members = None if parties is None else parties.members_of(request)
-    return msgspec.structs.replace(event, members=members, overlap=lists or None)
+def read_range(request: Request, low: object, high: object) -> None:
+    """Narrow the request's range by an event's `min_location` and `max_location`."""
+    low, high = read_field("min_location", low), read_field("max_location", high)
+    if low is not None:
+        request.min_location = max(request.min_location, written_number("min_location", low))
+    if high is not None:
+        request.max_location = min(request.max_location, written_number("max_location", high))
+    if request.min_location > request.max_location:
+        bounds = f"{request.min_location:g} is above max_location {request.max_location:g}"
+        raise EventError("bad_field", f"min_location {bounds}")
 
 
 def _names(field: str, listed: object) -> list[str]:
@@ -154,7 +197,7 @@ def _latencies(given: object) -> dict[str, float]:
     latencies: dict[str, float] = {}
     for region, value in given.items():
         name = checked_name("a region", region)
-        latency = latencies[name] = finite_number(f"the latency of {quote(name)}", value)
+        latency = latencies[name] = written_number(f"the latency of {quote(name)}", value)
         if not 0 <= latency <= _MAX_LATENCY:
             raise EventError("bad_field", f"the latency of {quote(name)} cannot be {latency:g}")
     return latencies

@@ -16,6 +16,7 @@ from streammatch.matcher.engine import Engine, refusal
 from streammatch.matcher.snapshots import restore
 from streammatch.matcher.spec import Specs
 from streammatch.matcher.state import EngineState, PoolState
+from streammatch.timers import NEVER
 
 _PIECE_LENGTH: Final = 128 * 1024
 
@@ -31,8 +32,11 @@ def state_events(state: EngineState) -> Iterator[Event]:
 
 
 def expire_overdue(engine: Engine, now: float) -> list[Event]:
-    """After downtime: expire whoever is past their ttl at `now`. Returns the `expire` events."""
-    pools = [pool for pool in engine.pools.values() if pool.roster.expiries.due <= now]
+    """After downtime: expire whoever is past their ttl at `now`, and extend ready checks.
+
+    Returns the `expire` events.
+    """
+    pools = [pool for pool in engine.pools.values() if pool.has_overdue(now)]
     for pool in pools:
         engine.expire_early(pool, now)
     return [Event(None, "expire", engine.clock, pool.name, data=now) for pool in pools]
@@ -52,6 +56,14 @@ class Playback(Engine):
         super().__init__(specs)
         self.expects_redeliveries = False
         self._pieces: list[str] = []
+
+    def submit(self, event: Event, now: float, sent: float = NEVER) -> None:
+        if event.type != "state":
+            super().submit(event, now, sent)
+            return
+        if now > self.clock:  # else no timer may fire: the rest of a lobby has yet to be read
+            self.advance(now)
+        self.apply(event, self.clock, sent)
 
     def apply(self, event: Event, now: float, sent: float) -> None:
         try:
@@ -74,7 +86,7 @@ class Playback(Engine):
         text, self._pieces = "".join(self._pieces), []
         try:
             saved = msgspec.msgpack.decode(base64.b64decode(text), type=PoolState)
-            if saved.name in self.pools and self.pools[saved.name].waiting:
+            if saved.name in self.pools and self.pools[saved.name].count():
                 raise StateError(f"pool {quote(saved.name)} has requests already")
             restore(self, EngineState(self.clock, [saved]))
         except (ValueError, RecursionError, StateError) as error:

@@ -41,19 +41,34 @@ class Roster:
     def hold(self, request: Request) -> None:
         """`add`, but for its expiry: half of all requests are matched as they arrive."""
         self.waiting[request.id] = request
+        self._count_in(request)
+
+    def remove(self, request: Request) -> None:
+        del self.waiting[request.id]
+        self.expiries.remove(request)
+        self._count_out(request)
+
+    def update(self, request: Request, changed: Request) -> None:
+        """It keeps its place in `waiting`."""
+        has_new_expiry = changed.due != request.due
+        self._count_out(request)
+        request.become(changed)
+        self._count_in(request)
+        if has_new_expiry:
+            self.expire_in_time(request)
+
+    def _count_in(self, request: Request) -> None:
         self._on_side[request.side] += 1
-        if request.party.players:
+        if request.party.players and request.seated is None:
             self.players += request.size
             for owner in request.party.owners:
                 self._list_under(owner, request)
         elif request.owner is not None:
             self._list_under(request.owner, request)
 
-    def remove(self, request: Request) -> None:
-        del self.waiting[request.id]
+    def _count_out(self, request: Request) -> None:
         self._on_side[request.side] -= 1
-        self.expiries.remove(request)
-        if request.party.players:
+        if request.party.players and request.seated is None:
             self.players -= request.size
             for owner in request.party.owners:
                 self._unlist(owner, request)

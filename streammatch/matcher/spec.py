@@ -34,6 +34,9 @@ class PoolSpec:
     redelivery_window: float
     fingerprint: str
     terms: Terms = PAIRS
+    accept_within: float = 0.0  # 0: no ready check
+    lobby: str | None = None
+    default_location: object = None
 
     def arena(self) -> Arena:
         """An empty arena with these settings: for its `shape`, its `rules` and its `billing`."""
@@ -61,3 +64,10 @@ class Specs:
 
     def of(self, pool: str) -> PoolSpec:
         return self.named.get(pool, self.default)
+
+    def routing_key(self, pool: str) -> str:
+        """Pools with the same key must be served by one matcher."""
+        return self.of(pool).lobby or pool
+
+    def has_lobbies(self) -> bool:
+        return any(spec.lobby is not None for spec in self.named.values())

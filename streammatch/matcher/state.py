@@ -9,6 +9,19 @@ from msgspec import Struct
 from streammatch.timers import NEVER
 
 
+class Ticket(Struct, array_like=True, gc=False):
+    """An admission, for the API. It came `after` so many of the decisions that go with it."""
+
+    after: int
+    pool: str
+    id: str
+    order: int
+    side: str | None
+    players: int
+    since: float
+    is_backfill: bool
+
+
 class CooldownState(Struct, array_like=True, gc=False):
     end: float
     owner: str
@@ -28,6 +41,27 @@ class FaultState(Struct):
     serving: int
     strikes: int
     probation_ends: float
+
+
+class ProposalState(Struct):
+    id: str
+    members: list[str]
+    teams: list[list[str]] = []  # without its backfill
+    backfill: str | None = None
+    reason: str = ""
+    deadline: float = 0.0
+    silent: list[str] = []
+    was_extended: bool = False
+
+
+class SidelinesState(Struct):
+    """The last `count` of the pool's requests are aside. `games` has each backfill's review."""
+
+    count: int = 0
+    unseen: list[str] = []
+    proposals: list[ProposalState] = []
+    proposals_made: int = 0
+    games: list[tuple[str, float]] = []
 
 
 class PoolState(Struct):
@@ -51,6 +85,7 @@ class PoolState(Struct):
     last_match: float = -NEVER
     rechecks: list[RecheckState] = []
     faults: FaultState | None = None
+    sidelines: SidelinesState | None = None
 
     @classmethod
     def empty(cls, name: str, born: float) -> "PoolState":

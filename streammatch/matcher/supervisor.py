@@ -150,6 +150,30 @@ class Supervisor:
             self._fail(error)
         CURRENT.supervisor = None
 
+    def resume(self, request: Request, now: float) -> None:
+        CURRENT.begin(self)
+        try:
+            self.strategy.resume(request, now)
+        except BaseException as error:
+            self._fail(error)
+        CURRENT.supervisor = None
+
+    def before_update(self, request: Request, now: float) -> None:
+        CURRENT.begin(self)
+        try:
+            self.strategy.before_update(request, now)
+        except BaseException as error:
+            self._fail(error)
+        CURRENT.supervisor = None
+
+    def after_update(self, request: Request, now: float) -> None:
+        CURRENT.begin(self)
+        try:
+            self.strategy.after_update(request, now)
+        except BaseException as error:
+            self._fail(error)
+        CURRENT.supervisor = None
+
     def reconsider(self, request: Request, now: float) -> None:
         CURRENT.begin(self)
         try:

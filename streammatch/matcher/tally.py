@@ -56,6 +56,7 @@ class Tally:
         self.admitted = 0
         self.matches = 0
         self.left: dict[str, int] = {}
+        self.notices: dict[str, int] = {}  # of ready checks, by type
         self.rejected: dict[str, int] = {}  # by cause
         self.faults: dict[str, int] = {}  # by the name of the strategy that failed
         self.switches: dict[str, int] = {}  # of hedges, by the strategy that took the lead
@@ -77,6 +78,7 @@ class Tally:
         self.waits.merge(other.waits)
         for mine, theirs in (
             (self.left, other.left),
+            (self.notices, other.notices),
             (self.rejected, other.rejected),
             (self.faults, other.faults),
             (self.switches, other.switches),

@@ -15,7 +15,9 @@ WALL_CLOCK: Clock = time.time
 DOWNTIME = 1.0  # seconds; a timer that is later than this was not merely slow to wake
 
 
-def catch_up(engine: Engine, now: float, lateness: Histogram) -> list[Event]:
+def catch_up(
+    engine: Engine, now: float, lateness: Histogram, was_down: bool = False
+) -> list[Event]:
     """Fire what is due. If the clock has stepped back, the engine's own time stands still.
 
     Returns the events by which a recording repeats the expiries of a downtime.
@@ -23,7 +25,7 @@ def catch_up(engine: Engine, now: float, lateness: Histogram) -> list[Event]:
     late = now - engine.next_deadline()
     if late >= 0:
         lateness.add(late)
-    expiries = expire_overdue(engine, now) if late > DOWNTIME else []
+    expiries = expire_overdue(engine, now) if was_down or late > DOWNTIME else []
     engine.advance(now)
     return expiries
 

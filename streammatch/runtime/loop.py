@@ -24,10 +24,11 @@ async def serve(
     publish: Publish,
     lateness: Histogram | None = None,
     clock: Clock = WALL_CLOCK,
+    take: Callable[[], list[Decision]] | None = None,
 ) -> None:
     """Match until the inbox has closed and no timer is left; then end the rest as unmatched."""
     lateness = lateness or Histogram()
-    receiving = True
+    take, receiving = take or engine.take, True
     while receiving or engine.next_deadline() != NEVER:
         arrivals: Arrivals = ()
         with anyio.move_on_after(time_to_sleep(engine, clock())):
@@ -42,10 +43,10 @@ async def serve(
         catch_up(engine, now, lateness)
         for event, line in arrivals:
             engine.offer(event, now, line)
-        if decisions := engine.take():
+        if decisions := take():
             await publish(decisions)
     engine.finish()
-    if decisions := engine.take():
+    if decisions := take():
         await publish(decisions)
 
 

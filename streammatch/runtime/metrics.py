@@ -39,6 +39,7 @@ class Metrics(Collector):
         yield self._waiting()
         yield self._waiting_players()
         ends = {"match": tally.matches, "expired": 0, "cancelled": 0, "unmatched": 0, **tally.left}
+        ends |= tally.notices
         ends["rejected"] = sum(tally.rejected.values())
         yield _by_label("decisions", "Decisions published", "type", ends)
         yield _by_label("rejections", "Events not admitted", "cause", tally.rejected)

@@ -17,6 +17,7 @@ from streammatch.config.models import Http, Logging
 from streammatch.errors import printable
 from streammatch.runtime.loop import first_error
 from streammatch.runtime.monitor import Monitor
+from streammatch.runtime.service import Service
 from streammatch.runtime.watchdog import expect_stop
 
 log = logging.getLogger(__name__)
@@ -59,7 +60,12 @@ def run_async(work: Callable[[], Awaitable[Result]]) -> Result:
         return anyio.run(work, backend_options={"use_uvloop": find_spec("uvloop") is not None})
 
 
-def run_daemon(work: Callable[[Monitor, anyio.Event], Awaitable[None]], http: Http | None) -> None:
+def run_daemon(
+    work: Callable[[Monitor, anyio.Event], Awaitable[None]],
+    http: Http | None,
+    service: Service | None = None,
+    on_listening: Callable[[int], None] = lambda port: None,
+) -> None:
     """Run `work` until it returns. SIGTERM and SIGINT set the event that asks it to."""
 
     async def main() -> None:
@@ -69,7 +75,9 @@ def run_daemon(work: Callable[[Monitor, anyio.Event], Awaitable[None]], http: Ht
                 if http is not None:
                     from streammatch.runtime.http import serve_http
 
-                    await tasks.start(serve_http, monitor, http.host, http.port)
+                    on_listening(
+                        await tasks.start(serve_http, monitor, http.host, http.port, service)
+                    )
                 await work(monitor, stop)
                 tasks.cancel_scope.cancel()
 

@@ -7,6 +7,7 @@ persistence belong to the pool. The pool's promises:
   first, then `wake`, which is called with exactly the time that `next_deadline` gave.
 - `add` and `wake` may call `pool.match`. `remove` must not; it may ask to be woken at once.
 - A request is in `pool.waiting` from before `add` until it is matched, or until after `remove`.
+- A request changes only between `before_update`, which must not match, and `after_update`.
 - A strategy that raises or spins is replaced, and its pool loses no request.
 """
 
@@ -57,7 +58,7 @@ class Arena(Copyable):
         self.rules = Rules(shape, metric, cooldown) if teamwork is None else teamwork.rules
         self.billing = Billing(metric, delay, unmatched_cost)
         self.now: float = -NEVER  # of the latest thing that happened in it
-        self.waiting: dict[str, Request] = {}  # by id, in order of arrival
+        self.waiting: dict[str, Request] = {}  # by id, in the order in which they were shown
         self.waiting_on_side = [0, 0]
 
     def distance(self, a: Request, b: Request) -> float:
@@ -153,7 +154,7 @@ class Strategy(Copyable):
         strategy.add(request, now)
 
     def withdraw(self, request: Request, now: float) -> None:
-        """A request was matched in another's place. By default this counts as a cancel."""
+        """A request is taken away, but has not given up. By default this counts as a cancel."""
         strategy: Any = self
         strategy.remove(request, now)
 
@@ -161,6 +162,14 @@ class Strategy(Copyable):
         """A request's match did not take place. By default this counts as an arrival."""
         strategy: Any = self
         strategy.add(request, now)
+
+    def before_update(self, request: Request, now: float) -> None:
+        strategy: Any = self
+        strategy.withdraw(request, now)
+
+    def after_update(self, request: Request, now: float) -> None:
+        strategy: Any = self
+        strategy.resume(request, now)
 
     def next_deadline(self) -> float:
         """When to call `wake`; infinite for never."""

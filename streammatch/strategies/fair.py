@@ -127,9 +127,7 @@ class Fair(Strategy):
         self.inner = make(self._view)
 
     def add(self, request: Request, now: float) -> None:
-        self._view.now = now
-        self._view.index.add(request)
-        self._view.show(request)
+        self._show(request, now)
         self.inner.add(request, now)
         self._correct(now)
 
@@ -138,6 +136,29 @@ class Fair(Strategy):
         self._view.index.remove(request)
         self.inner.remove(request, now)
         self._view.hide(request)
+        self._correct(now)
+
+    def withdraw(self, request: Request, now: float) -> None:
+        self._view.now = now
+        self._view.index.remove(request)
+        self.inner.withdraw(request, now)
+        self._view.hide(request)
+        self._correct(now)
+
+    def resume(self, request: Request, now: float) -> None:
+        self._show(request, now)
+        self.inner.resume(request, now)
+        self._correct(now)
+
+    def before_update(self, request: Request, now: float) -> None:
+        self._view.now = now
+        self._view.index.remove(request)
+        self.inner.before_update(request, now)
+        self._view.waiting_on_side[request.side] -= 1
+
+    def after_update(self, request: Request, now: float) -> None:
+        self._show(request, now)
+        self.inner.after_update(request, now)
         self._correct(now)
 
     def reconsider(self, request: Request, now: float) -> None:
@@ -171,6 +192,11 @@ class Fair(Strategy):
 
     def leader(self) -> str | None:
         return self.inner.leader()
+
+    def _show(self, request: Request, now: float) -> None:
+        self._view.now = now
+        self._view.index.add(request)
+        self._view.show(request)
 
     def _correct(self, now: float) -> None:
         view = self._view

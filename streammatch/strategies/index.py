@@ -282,6 +282,8 @@ class Index:
             return Exclusion(NOBODY, None, node.max_distance)
         if bound > request.max_distance:
             return None
+        if node.max_x < request.min_location or node.min_x > request.max_location:
+            return None
         if not self._wanted(pool.metric.weight * bound, node.senior):
             return None
         exclusion = self._known_exclusion(node, request, bound)

@@ -53,6 +53,12 @@ class _Mirror(View):
         self.show(copy)
         return copy
 
+    def _put_in_order(self) -> None:
+        """A plugin is promised `waiting` in order of arrival."""
+        copies = sorted(self._copies.items(), key=lambda pair: pair[0].order)
+        self.waiting.clear()
+        self.waiting.update({request.id: copy for request, copy in copies})
+
     def _forget(self, request: Request) -> None:
         del self._originals[self._copies.pop(request)]
         self.waiting.pop(request.id, None)
@@ -65,16 +71,35 @@ class Plugin(Strategy):
     def __init__(self, kind: Callable[..., Any], pool: Arena, /, **options: Any) -> None:
         super().__init__(pool)
         self._mirror = _Mirror(pool)
+        self._newest = -1
         self.instance = kind(self._mirror, **options)
 
     def add(self, request: Request, now: float) -> None:
-        self._act(self.instance.add, now, self._mirror._copy(request))
+        mirror = self._mirror
+        copy = mirror._copy(request)
+        if request.order < self._newest:
+            mirror._put_in_order()
+        self._newest = max(self._newest, request.order)
+        self._act(self.instance.add, now, copy)
 
     def remove(self, request: Request, now: float) -> None:
         mirror = self._mirror
         mirror._leaving = request
         self._act(self.instance.remove, now, mirror._copies[request])
         mirror._forget(request)
+        mirror._leaving = None
+
+    def before_update(self, request: Request, now: float) -> None:
+        """The plugin sees a `remove` and an `add`; the request keeps its place in `waiting`."""
+        mirror = self._mirror
+        mirror._leaving = request
+        self._act(self.instance.remove, now, mirror._copies[request])
+        del mirror._originals[mirror._copies[request]]
+        mirror.waiting_on_side[request.side] -= 1
+
+    def after_update(self, request: Request, now: float) -> None:
+        self._mirror._leaving = None
+        self._act(self.instance.add, now, self._mirror._copy(request))
 
     def reconsider(self, request: Request, now: float) -> None:
         self._act(self.instance.reconsider, now, self._mirror._copies[request])
@@ -93,8 +118,9 @@ class Plugin(Strategy):
 
     def restore(self, state: Any, now: float) -> None:
         self._mirror.now = now
-        for request in self.pool.waiting.values():
+        for request in sorted(self.pool.waiting.values(), key=lambda request: request.order):
             self._mirror._copy(request)
+            self._newest = request.order
         self.instance.restore(state, now)
 
     def explain(self, request: Request, now: float) -> str:

@@ -14,6 +14,9 @@ _RANGES = {
     "imbalance": (0, 1),
     "cancels": (0, 1),
     "parties": (0, 1),
+    "updates": (0, 1000),
+    "backfills": (0, 1),
+    "declines": (0, 1),
     "patience": (1e-3, 1e6),
     "pools": (1, 1e6),
 }
@@ -37,6 +40,10 @@ class Workload:
     uniform: bool = False  # spread locations evenly instead of in crowds
     metric: Literal["point", "line", "geo"] = "point"  # where the config names none
     parties: float = 0.25  # in a team pool, the share of requests with several players
+    updates: float = 0.0  # the mean number of moves of a request, `patience` seconds apart
+    backfills: float = 0.0  # the share of arrivals that are running games
+    declines: float = 0.1  # the share of those who are asked that do not accept
+    has_answers: bool = True  # not for a live daemon, whose proposals cannot be known ahead
     id_prefix: str = "r"
 
     def __post_init__(self) -> None:
@@ -58,6 +65,7 @@ WORKLOADS = {
     "ratings": Workload(metric="line"),
     "city": Workload(metric="geo"),
     "cancels": Workload(cancels=0.2),
+    "lifecycle": Workload(metric="line", cancels=0.05, updates=1, backfills=0.03),
     "pools": Workload(pools=100),
     "trap": Workload("trap", count=400),
 }

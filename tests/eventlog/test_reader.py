@@ -97,7 +97,7 @@ def test_every_field_has_a_column(read):
             60,
             data,
             "007",
-            ("x", "y"),
+            ["x", "y"],
             3,
         ),
         Event("a", "cancel", 10, "p"),

@@ -102,7 +102,7 @@ def test_whatever_a_shard_admits_a_restore_reads_back(records, config):
     shard = Shard(0, 1, build_engine(config), Histogram())
     empty = Snapshot(1, snapshot(shard.engine), [], 0.0)
     fetched = [
-        SimpleNamespace(offset=offset, timestamp=timestamp, key=None, value=value)
+        SimpleNamespace(offset=offset, timestamp=timestamp, key=None, value=value, headers=[])
         for offset, (value, timestamp) in enumerate(records)
     ]
     shard.take_input("in", 0, fetched, 1.7e9)

@@ -31,7 +31,9 @@ COSTS = {"ttl": 40, "unmatched_cost": 30, "cooldown": 9, "metric": {"kind": "lin
 
 def records(events, first=0):
     return [
-        SimpleNamespace(offset=first + n, timestamp=-1, key=None, value=json.dumps(event).encode())
+        SimpleNamespace(
+            offset=first + n, timestamp=-1, key=None, value=json.dumps(event).encode(), headers=[]
+        )
         for n, event in enumerate(events)
     ]
 
@@ -54,7 +56,7 @@ def history(config, seed):
         ]
         shard.take_input("in", 0, records(events, 4 * step), now)
         work, delta = shard.cut()
-        published += [d["id"] for _, lines in work.decisions for d in json_lines(lines.decode())]
+        published += [d["id"] for _, lines, _ in work.decisions for d in json_lines(lines.decode())]
         entries = (
             [Snapshot(1, snapshot(shard.engine), [], 0.0)] if step == 30 else [*entries, delta]
         )

@@ -21,7 +21,7 @@ def test_every_workload_is_seeded_and_in_order(name):
     assert events == events_of(name, count=300, seed=3)
     assert (events == events_of(name, count=300, seed=4)) == (name == "trap")
     assert [event.time for event in events] == sorted(event.time for event in events)
-    assert len({event.id for event in events if event.type == "request"}) == 300
+    assert len({event.id for event in events if event.type in ("request", "backfill")}) == 300
 
 
 @pytest.mark.parametrize("uniform", [False, True])

@@ -39,6 +39,8 @@ class Optimum:
     requests: int = 0
     caveats: set[str] = field(default_factory=set)
     is_searched: bool = False
+    ignored: list[str] = field(default_factory=list)
+    """What it cannot honour. With any, it is a yardstick and no bound."""
     outcome: Outcome = field(default_factory=Outcome)
     """Beyond its `cost_by_pool`, complete only without `caveats`."""
 
@@ -48,7 +50,7 @@ class Optimum:
 
     @property
     def exact(self) -> bool:
-        return not self.caveats and not self.is_searched
+        return not (self.caveats or self.is_searched or self.ignored)
 
 
 def offline_optimum(
@@ -63,11 +65,14 @@ def offline_optimum(
 
     Of the requests that have no ttl, as many are paired as can be.
     """
+    events = list(events)
+    ignored = _ignored(events, config)
+    config = config.with_settings(accept_within=0.0, lobby=None)
     specs = build_specs(config)
     deadline = clock() + seconds
     pools = windows_by_pool(events, config, recorded)
     unsolved = sum(map(len, pools.values()))
-    optimum = Optimum(requests=unsolved)
+    optimum = Optimum(requests=unsolved, ignored=ignored)
     for name in sorted(pools, key=lambda name: len(pools[name])):
         size = len(pools[name])
         share = 1.0 if size <= _SMALL_POOL else min(1.0, _SHARE_FACTOR * size / unsolved)
@@ -81,6 +86,16 @@ def offline_optimum(
         else:
             _PoolOptimum(optimum, name, spec).add(pools[name], allowed, clock)
     return optimum
+
+
+def _ignored(events: list[Event | EventError], config: Config) -> list[str]:
+    kinds = {event.type for event in events if isinstance(event, Event)}
+    findings = {
+        "updates, and takes each request as it arrived": "update" in kinds,
+        "backfills, which it leaves out": "backfill" in kinds,
+        "lobbies, and may give an owner several games": any(p.lobby for p in config.every_pool()),
+    }
+    return [what for what, is_there in findings.items() if is_there]
 
 
 def _seconds_until(deadline: float, clock: Callable[[], float]) -> float:

@@ -51,6 +51,8 @@ class Problem:
     avoided: Indices
     """Sorted: request * len(self) + an owner that it avoids."""
     max_distance: Floats
+    ranges: Floats | None
+    """Three rows, if any request has a range: the locations, and the lower and upper bounds."""
     lists: list[csr_array]
     """For each `overlap` field, a row for each request with the values that it lists."""
     distances: Distances
@@ -98,6 +100,10 @@ class Problem:
             allowed &= (self.owner[row] != self.owner[column]) | (self.owner[row] == NO_OWNER)
             if len(self.avoided):
                 allowed &= ~(self._avoids(row, column) | self._avoids(column, row))
+        if self.ranges is not None:
+            x, low, high = self.ranges
+            allowed &= (low[row] <= x[column]) & (x[column] <= high[row])
+            allowed &= (low[column] <= x[row]) & (x[row] <= high[column])
         for listed in self.lists:
             takes_any = np.diff(listed.indptr) == 0
             shared = (listed[rows] @ listed[columns].T).toarray()
@@ -173,6 +179,9 @@ def make_problem(
         owner=np.array([owners.get(request.owner, NO_OWNER) for request in requests]),
         avoided=np.array(sorted(avoided), dtype=np.intp),
         max_distance=max_distance,
+        ranges=np.array([(r.point.x, r.min_location, r.max_location) for r in requests]).T
+        if spec.terms.ranges
+        else None,
         lists=[
             _incidence([r.choices[n] for r in requests]) for n in range(len(spec.terms.overlap))
         ],

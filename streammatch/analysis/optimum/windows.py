@@ -7,7 +7,10 @@ from streammatch.config import Config, build_engine
 from streammatch.domain.request import Request
 from streammatch.errors import EventError
 from streammatch.events import Event
+from streammatch.matcher.engine import NOT_WAITING
 from streammatch.timers import NEVER
+
+BEYOND_THE_OPTIMUM = ("update", "backfill")
 
 
 @dataclass(slots=True)
@@ -35,14 +38,16 @@ class _PoolWindows:
             earlier.end = min(earlier.end, len(self.windows))
         window = self._by_id[request.id] = Window(request, request.due, len(self.windows))
         self.windows.append(window)
-        for owner in request.party.owners or ([] if request.owner is None else [request.owner]):
+        for owner in request.owners():
             self._by_owner.setdefault(owner, []).append(window)
 
     def cancel(self, event: Event, now: float) -> None:
         if event.id is not None:
             named = [self._by_id[event.id]] if event.id in self._by_id else []
+        elif event.owner is not None:
+            named = self._by_owner.pop(event.owner, [])
         else:
-            named = self._by_owner.pop(event.owner or "", [])
+            named, self._by_id, self._by_owner = list(self._by_id.values()), {}, {}
         for window in named:
             if window.end == NEVER:
                 window.end = len(self.windows)
@@ -60,13 +65,15 @@ def windows_by_pool(
     engine = build_engine(config.with_strategy("immediate"), recorded)
     pools: dict[str, _PoolWindows] = {}
     for event in events:
-        if isinstance(event, EventError) or event.time is None:
+        if isinstance(event, EventError) or event.time is None or event.type in BEYOND_THE_OPTIMUM:
             continue
         try:
             engine.submit(event, event.time)
             admitted = event.type == "request"
-        except EventError:
-            admitted = False  # a cancel that comes too late for this strategy still counts
+        except EventError as error:
+            if error.cause != NOT_WAITING:  # a cancel that is too late for this strategy counts
+                continue
+            admitted = False
         engine.take()
         if admitted:
             admission = engine.pools[event.pool].admission

@@ -41,6 +41,8 @@ def _verdict(comparison: Comparison) -> str:
     ratio = comparison.ratio(comparison.runs[winner].outcome.cost)
     limit = "at no more than" if comparison.optimum.caveats else "at"
     least = "best found offline" if comparison.optimum.is_searched else "optimum"
+    if comparison.optimum.ignored:
+        limit, least = "at", "offline yardstick"
     margin = "" if ratio is None else f", {limit} {ratio_text(ratio)} times the {least}"
     return f"{verdict} The cheapest strategy is {winner}{margin}."
 

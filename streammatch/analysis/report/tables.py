@@ -20,6 +20,8 @@ _EXPONENT_FROM = 1e15  # a float has no more digits to show
 
 
 def optimum_label(comparison: Comparison) -> str:
+    if comparison.optimum.ignored:
+        return "yardstick"
     if comparison.optimum.is_searched:
         return "best found"
     return "optimum" if comparison.optimum.exact else "lower bound"
@@ -71,7 +73,9 @@ def strategy_rows(comparison: Comparison) -> Rows:
     rows.append([optimum_label(comparison), *_cells(_optimum_figures(comparison), "-")])
     for name, run in comparison.runs.items():
         ratio = comparison.ratio(run.outcome.cost)
-        sign = "" if optimum.exact else ">" if optimum.is_searched else "<"
+        sign = (
+            "~" if optimum.ignored else "" if optimum.exact else ">" if optimum.is_searched else "<"
+        )
         shown = "-" if ratio is None else sign + ratio_text(ratio)
         rows.append([printable(name), *_cells(run.outcome.figures(), shown)])
     return rows

@@ -12,6 +12,7 @@ TOPIC_OPERATIONS = {
     Role.STATE: ("Read", "Write", "Delete", "DescribeConfigs"),
     Role.FORWARD: ("Read", "Write", "DescribeConfigs"),
     Role.RECORD: ("Write", "DescribeConfigs"),
+    Role.API: ("Read", "Write", "DescribeConfigs"),
     Role.DEAD_LETTER: ("Write", "DescribeConfigs"),
 }
 # A daemon works without these, though not well.
@@ -23,6 +24,8 @@ _HARM_WITHOUT = {
 
 def judge_topic_access(kafka: Kafka, role: Role, topic: Topic) -> Iterator[Finding]:
     subject, needed = f"ACL on topic {topic.name}", TOPIC_OPERATIONS[role]
+    if kafka.keep_outcomes and topic.name == kafka.json_input:
+        needed += ("Write",)
     resource = f"--topic {topic.name}"
     if topic.hidden:
         cure = grant(kafka, resource, *needed)

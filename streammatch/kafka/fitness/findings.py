@@ -14,6 +14,7 @@ class Role(StrEnum):
     STATE = "state"
     FORWARD = "forward"
     RECORD = "record"
+    API = "api"
     DEAD_LETTER = "dead-letter"
 
 
@@ -22,6 +23,8 @@ def roles(kafka: Kafka) -> dict[str, Role]:
     topics |= {kafka.state_topic: Role.STATE, kafka.forward_topic: Role.FORWARD}
     if kafka.record_retention:
         topics[kafka.record_topic] = Role.RECORD
+    if kafka.keep_outcomes:
+        topics[kafka.api_topic] = Role.API
     return topics | {kafka.dead_letter_topic: Role.DEAD_LETTER}
 
 

@@ -10,7 +10,12 @@ from streammatch.kafka.fitness.access_rules import grant
 from streammatch.kafka.fitness.findings import Finding, Role, Verdict
 from streammatch.kafka.fitness.requests import CreateTopic
 from streammatch.kafka.fitness.survey import Cluster, Creation, Surveyor, Topic, number
-from streammatch.kafka.fitness.topic_rules import SAFE_IN_SYNC, SAFE_REPLICATION, retention_ms
+from streammatch.kafka.fitness.topic_rules import (
+    SAFE_IN_SYNC,
+    SAFE_REPLICATION,
+    api_retention,
+    retention_ms,
+)
 
 LETTER_OVERHEAD = 16 * 1024  # a batch's framing, and a dead letter's key and headers
 _CLUSTERS_DEFAULT = -1
@@ -109,6 +114,9 @@ def wish(
         settings |= {"retention.bytes": "-1", "segment.bytes": str(64 << 20)}
     elif role is Role.RECORD:
         settings["retention.ms"] = str(retention_ms(kafka.record_retention))
+    elif role is Role.API:
+        settings["retention.ms"] = str(retention_ms(api_retention(kafka)))
+        settings["segment.bytes"] = str(64 << 20)
     elif role is Role.DEAD_LETTER:
         partitions = 1
         settings["max.message.bytes"] = str(min(2**31 - 1, largest_input + 2 * LETTER_OVERHEAD))

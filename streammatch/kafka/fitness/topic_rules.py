@@ -18,6 +18,7 @@ _COMPACTION = {
     Role.STATE: (Verdict.REFUSED, "would lose requests"),
     Role.FORWARD: (Verdict.REFUSED, "refuses the daemon's records, which have no key"),
     Role.RECORD: (Verdict.REFUSED, "refuses the daemon's records, which have no key"),
+    Role.API: (Verdict.REFUSED, "refuses the daemon's records, which have no key"),
     Role.DEAD_LETTER: (Verdict.WARNING, "keeps only the last rejected record of each key"),
 }
 _EXPIRY = {
@@ -39,6 +40,8 @@ def judge_topic(
         yield from _state_retention(kafka, topic)
     elif role is Role.RECORD:
         yield from _record_retention(kafka, topic)
+    elif role is Role.API:
+        yield from _api_retention(kafka, topic)
     else:
         yield from _short_retention(role, topic)
     if role is Role.OUTPUT and (topic.number("max.message.bytes") or largest_input) < largest_input:
@@ -48,6 +51,10 @@ def judge_topic(
 
 def record_limit(topic: Topic) -> int:
     return topic.number("max.message.bytes") or USUAL_RECORD_LIMIT
+
+
+def api_retention(kafka: Kafka) -> float:
+    return max(3600.0, 2 * kafka.keep_outcomes)
 
 
 def retention_ms(seconds: float | None) -> int:
@@ -61,7 +68,7 @@ def _setting(verdict: Verdict, topic: Topic, key: str, harm: str, right: object)
 
 
 def _partitions(kafka: Kafka, role: Role, topic: Topic, shards: int) -> Iterator[Finding]:
-    if role in (Role.STATE, Role.FORWARD, Role.RECORD) and topic.partitions < shards:
+    if role in (Role.STATE, Role.FORWARD, Role.RECORD, Role.API) and topic.partitions < shards:
         yield Finding(
             Verdict.REFUSED,
             f"topic {topic.name}",
@@ -128,6 +135,14 @@ def _record_retention(kafka: Kafka, topic: Topic) -> Iterator[Finding]:
     if topic.number("retention.ms") not in (None, wanted):
         harm = "is not kafka.record_retention; a daemon that may alter the topic does so"
         yield _setting(Verdict.WARNING, topic, "retention.ms", harm, wanted)
+
+
+def _api_retention(kafka: Kafka, topic: Topic) -> Iterator[Finding]:
+    if 0 <= (topic.number("retention.ms") or -1) < retention_ms(max(60.0, kafka.keep_outcomes)):
+        harm = "is below api.keep_outcomes, so a daemon that starts may not know every request"
+        yield _setting(
+            Verdict.WARNING, topic, "retention.ms", harm, retention_ms(api_retention(kafka))
+        )
 
 
 def _short_retention(role: Role, topic: Topic) -> Iterator[Finding]:

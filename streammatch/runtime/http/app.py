@@ -23,22 +23,35 @@ def error_reply(status: int, message: str) -> JsonReply:
     return JsonReply({"error": message}, status)
 
 
+def _router_error(request: Request, status: int, cause: str, message: str) -> JsonReply:
+    """The API words its refusals as a rejection does."""
+    if request.scope["path"].startswith("/v1/"):
+        return JsonReply({"error": message, "cause": cause, "reason": message}, status)
+    return error_reply(status, message)
+
+
 def make_app(routes: Sequence[Route]) -> Starlette:
     async def no_such_route(request: Request, error: Exception) -> Response:
-        if request.method not in ("GET", "HEAD"):
+        is_api = request.scope["path"].startswith("/v1/") and routes[0].path.startswith("/v1/")
+        if request.method not in ("GET", "HEAD") and not is_api:
             return await wrong_method(request, error)
-        return error_reply(404, f"the routes are {' '.join(route.path for route in routes)}")
+        listed = " ".join(route.path for route in routes)
+        return _router_error(request, 404, "not_found", f"the routes are {listed}")
 
     async def wrong_method(request: Request, error: Exception) -> Response:
         named = [route for route in routes if route.path_regex.match(request.scope["path"])]
         allowed = {method for route in named for method in route.methods or ()} or {"GET", "HEAD"}
-        reply = error_reply(405, f"use {' or '.join(sorted(allowed - {'HEAD'}))}")
+        reply = _router_error(
+            request, 405, "wrong_method", f"use {' or '.join(sorted(allowed - {'HEAD'}))}"
+        )
         reply.headers["Allow"] = ", ".join(sorted(allowed))
         return reply
 
     async def failed(request: Request, error: Exception) -> Response:
         # A strategy's `explain`, say. uvicorn logs it, and the matching goes on.
-        return error_reply(500, "the request failed; the daemon's log says why")
+        return _router_error(
+            request, 500, "internal_error", "the request failed; the daemon's log says why"
+        )
 
     app = Starlette(
         routes=routes,

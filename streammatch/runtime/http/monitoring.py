@@ -60,7 +60,7 @@ class _Endpoints:
         if not id:
             return error_reply(400, "ask for /request?id=ID")
         now, pools = WALL_CLOCK(), self._pools(request)
-        found = [describe_request(pool, id, now) for pool in pools if id in pool.waiting]
+        found = [describe_request(pool, id, now) for pool in pools if pool.find(id)]
         return JsonReply({"requests": found}, 200 if found else 404)
 
     def _pools(self, request: Request) -> list[Pool]:

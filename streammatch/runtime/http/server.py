@@ -3,19 +3,24 @@
 import asyncio
 import socket
 from collections.abc import AsyncIterator, Iterator
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
+from typing import Any
 
 import anyio
+import httptools
 import uvicorn
 from anyio.abc import SocketAttribute
 from starlette.types import ASGIApp
-from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from streammatch.errors import StreammatchError
 
 MAX_HEAD_BYTES = 32 * 1024
-MAX_CONNECTIONS = 512  # half the usual limit on open files, so that Kafka can still connect
+MAX_CONNECTIONS = 512  # beside the API's waits and streams
+_FILES_FOR_OTHERS = 512  # so that Kafka can still connect
+_MOST_PIPELINED = 1000
 CLIENT_SECONDS = 10.0  # to send a whole request, or to take a reply
+_KEEP_ALIVE = 75.0  # longer than clients and proxies keep an idle connection
 _SECONDS_TO_STOP = 1.0
 
 
@@ -33,11 +38,32 @@ async def listen(host: str, port: int) -> AsyncIterator[list[socket.socket]]:
         yield sockets
 
 
-async def serve(app: ASGIApp, sockets: list[socket.socket]) -> None:
+def room_for(connections: int) -> int:
+    """Raise the limit on open files for so many more. Returns how many it allows."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return connections
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = connections + MAX_CONNECTIONS + _FILES_FOR_OTHERS
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with suppress(ValueError, OSError):
+            soft_now = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (soft_now, hard))
+            soft = soft_now
+        return max(0, connections - (wanted - soft))
+    return connections
+
+
+async def serve(app: ASGIApp, sockets: list[socket.socket], held_open: int = 0) -> None:
     """Serve until cancelled; then drop every connection, so that no client delays the exit."""
+
+    class Connection(_Connection):
+        spare = held_open
+
     config = uvicorn.Config(
         app,
-        http=_Connection,
+        http=Connection,
         ws="none",
         lifespan="off",
         log_config=None,
@@ -46,7 +72,7 @@ async def serve(app: ASGIApp, sockets: list[socket.socket]) -> None:
         proxy_headers=False,
         server_header=False,
         headers=[("X-Content-Type-Options", "nosniff")],
-        h11_max_incomplete_event_size=MAX_HEAD_BYTES,
+        timeout_keep_alive=round(_KEEP_ALIVE),
     )
     server = _GuestServer(config)
     try:
@@ -85,20 +111,25 @@ class _GuestServer(uvicorn.Server):
             await asyncio.wait(self.server_state.tasks)
 
 
-class _Connection(H11Protocol):
+class _Connection(HttpToolsProtocol):
     """Drops a slow client: uvicorn itself times only the silence between two requests.
 
     An endpoint may take as long as it likes. When connections run short, the client that has kept
     us waiting longest makes room, so that idle sockets cannot shut out a health probe.
     """
 
+    spare = 0  # connections, beyond the usual limit
     _timer: asyncio.TimerHandle | None = None
+    _running: RequestResponseCycle | None = None
     _waiting_since = 0.0
+    _head_bytes = 0  # of a head that is not whole yet
+    _is_in_head = True
+    _declines_upgrade = False
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self._restart_timer()
-        if len(self.connections) > MAX_CONNECTIONS:
+        self._start_timer()
+        if len(self.connections) > MAX_CONNECTIONS + self.spare:
             ours = (each for each in self.connections if isinstance(each, _Connection))
             waiting = (each for each in ours if each._waits_for_client())
             slowest = min(waiting, key=lambda each: each._waiting_since)
@@ -110,27 +141,77 @@ class _Connection(H11Protocol):
             self._timer.cancel()
         super().connection_lost(exc)
         self._unset_keepalive_if_required()
+        if self._running is not None and not self._running.response_complete:
+            self._running.disconnected = True  # uvicorn tells only the last of a pipeline
+            self._running.message_event.set()
+
+    def data_received(self, data: bytes) -> None:
+        if self.timeout_keep_alive_task is not None:  # it was idle until now
+            self._unset_keepalive_if_required()
+            self._start_timer()
+        self._head_bytes += len(data) if self._is_in_head else 0
+        try:
+            self._parse(data)
+            if self._head_bytes > MAX_HEAD_BYTES:
+                raise httptools.HttpParserError
+        except httptools.HttpParserError:
+            self.send_400_response("Invalid HTTP request received.")
+
+    def on_headers_complete(self) -> None:
+        self._head_bytes, self._is_in_head = 0, False
+        if len(self.pipeline) > _MOST_PIPELINED:
+            raise httptools.HttpParserError
+        self._declines_upgrade = self.parser.should_upgrade()
+        if not self._declines_upgrade:
+            super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        self._is_in_head = True
+        if not self._declines_upgrade:
+            super().on_message_complete()
 
     def on_response_complete(self) -> None:
-        self._restart_timer()
+        self._start_timer()
         super().on_response_complete()
 
     def pause_writing(self) -> None:
-        self._restart_timer()
+        self._start_timer()
         super().pause_writing()
+
+    def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
+        self._running = cycle
+        super()._start_asgi_task(cycle, app)
+
+    def _parse(self, data: bytes) -> None:
+        """Java's client offers HTTP/2 with each first call, and the parser would drop its body."""
+        while True:
+            try:
+                self.parser.feed_data(data)
+                return
+            except httptools.HttpParserUpgrade as upgrade:
+                method, version = self.parser.get_method(), self.parser.get_http_version()
+                if method == b"CONNECT":
+                    raise httptools.HttpParserError from None
+                head = [b"%b %b HTTP/%b" % (method, self.url, version.encode())]
+                head += [b"%b: %b" % header for header in self.headers if header[0] != b"upgrade"]
+                data = b"\r\n".join([*head, b"", data[upgrade.args[0] :]])
+                self.parser = httptools.HttpRequestParser(self)
 
     def _waits_for_client(self) -> bool:
         cycle = self.cycle
         return cycle is None or cycle.more_body or cycle.response_complete or self.flow.write_paused
 
-    def _restart_timer(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
+    def _start_timer(self) -> None:
+        """One timer serves many requests: it looks at the time when it rings."""
         self._waiting_since = self.loop.time()
-        self._timer = self.loop.call_later(CLIENT_SECONDS, self._time_is_up)
+        if self._timer is None:
+            self._timer = self.loop.call_later(CLIENT_SECONDS, self._time_is_up)
 
     def _time_is_up(self) -> None:
-        if self._waits_for_client():
+        self._timer = None
+        left = self._waiting_since + CLIENT_SECONDS - self.loop.time()
+        is_idle = self.timeout_keep_alive_task is not None and not self.flow.write_paused
+        if left > 0:
+            self._timer = self.loop.call_later(left + 0.001, self._time_is_up)
+        elif self._waits_for_client() and not is_idle:
             self.transport.abort()
-        else:
-            self._restart_timer()

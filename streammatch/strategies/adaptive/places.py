@@ -119,12 +119,17 @@ class Place(Copyable):
     def enlist(self, waiter: Waiter) -> None:
         waiter.listed = True
         waiters = self.waiters
-        waiters.append(waiter)
-        position = len(waiters) - 1
-        while position > 0 and waiters[position - 1].order > waiter.order:
-            waiters[position] = waiters[position - 1]
-            position -= 1
-            waiters[position] = waiter
+        if not waiters or waiters[-1].order <= waiter.order:
+            waiters.append(waiter)
+        else:
+            low, high = 0, len(waiters) - 1
+            while low < high:
+                middle = (low + high) >> 1
+                if waiters[middle].order <= waiter.order:
+                    low = middle + 1
+                else:
+                    high = middle
+            waiters.insert(low, waiter)
         self.recount(1)
 
     def delist(self, waiter: Waiter) -> None:

@@ -20,7 +20,7 @@ from streammatch.strategies.adaptive.values import Appraiser, ttl_of
 from streammatch.strategies.base import Arena, Request, Strategy
 from streammatch.strategies.index import Index, Neighbour
 from streammatch.strategies.matching.graph import Graph
-from streammatch.timers import NEVER, TimerHeap, instant
+from streammatch.timers import NEVER, TimerHeap, instant, last_instant
 
 _IN_VIEW: Final = 4
 _IN_VIEW_OF_RULE: Final = 12  # the plain rule looks further, for one who has waited long
@@ -52,6 +52,7 @@ class Adaptive(Strategy):
         self._listed = [0, 0]
         self._burst: list[Waiter] = []
         self._burst_due = NEVER
+        self._updating: Waiter | None = None
 
     def add(self, request: Request, now: float) -> None:
         traffic, places, two_sided = self._traffic, self._places, self.pool.two_sided
@@ -91,6 +92,20 @@ class Adaptive(Strategy):
             return
         self._traffic.look(now)
         self._review(self._new_waiter(request, place), now, False)
+
+    def before_update(self, request: Request, now: float) -> None:
+        self._updating = request.slot
+        self._release(request.slot)
+
+    def after_update(self, request: Request, now: float) -> None:
+        earlier, place = self._updating, self._places.nearest(request)
+        if earlier is None or place is None:
+            self.add(request, now)
+            return
+        waiter = self._new_waiter(request, place)
+        waiter.hopeful_at, waiter.overdue_after = earlier.hopeful_at, earlier.overdue_after
+        self._traffic.look(now)
+        self._review(waiter, now, False)
 
     def reconsider(self, request: Request, now: float) -> None:
         waiter: Waiter = request.slot
@@ -277,7 +292,7 @@ class Adaptive(Strategy):
         if self._delay_of(request, partner, now) >= owed:
             return now
         expiry = min(request.due, partner.due)
-        early, late = now, min(due, expiry - instant(expiry))
+        early, late = now, min(due, last_instant(expiry))
         if late > now and self._delay_of(request, partner, late) >= owed:
             while early < (middle := (early + late) / 2) < late:
                 if self._delay_of(request, partner, middle) >= owed:
@@ -302,7 +317,7 @@ class Adaptive(Strategy):
             step *= 1 + request.order % _HUGE_CROWD / (4 * _HUGE_CROWD)
         if request.due == NEVER:
             return now + step
-        last = request.due - instant(request.due)
+        last = last_instant(request.due)
         if left > _LAST_STRETCH * (request.due - request.since):
             last = min(last, now + step)
         return last if last > now else NEVER

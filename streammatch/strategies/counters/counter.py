@@ -145,6 +145,18 @@ class Counter(Timer):
             self.level_0 = self.level(now)
         self.filling, self.rate, self.since = side, rate, now
 
+    def share_filled(self, side: int) -> float:
+        """As of the last change of its rate."""
+        return (self.level_1 if side else self.level_0) / self.capacity if self.capacity else 0.0
+
+    def fill_to(self, side: int, share: float) -> None:
+        """Of a counter that nobody stands on."""
+        if share > self.share_filled(side) and self.capacity != NEVER:
+            if side:
+                self.level_1 = share * self.capacity
+            else:
+                self.level_0 = share * self.capacity
+
     def reset(self, now: float) -> None:
         self.level_0 = self.level_1 = 0.0
         self.since = now

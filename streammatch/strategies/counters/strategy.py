@@ -16,6 +16,7 @@ Nor has it expiries, or locations that are not known ahead:
 7. An instant before it expires, a request takes the nearest allowed partner, if that is cheaper
    than letting both expire.
 8. A grid's root is the lowest node that holds every location seen so far.
+9. A request that is updated keeps its height above its new leaf, and the level that it has reached.
 
 An event costs O(depth + log waiting) for each counter whose rate it changes.
 """
@@ -37,7 +38,7 @@ from streammatch.strategies.counters.state import (
     storable_key,
 )
 from streammatch.strategies.index import Index
-from streammatch.timers import NEVER, TimerHeap, instant
+from streammatch.timers import NEVER, TimerHeap, last_instant
 
 _PRUNE_EVERY: Final = 100_000  # arrivals
 _INDEX_LINGERS: Final = 64  # arrivals, and two more for each request that waits
@@ -69,28 +70,55 @@ class Counters(Strategy):
         self._origin = NEVER
         self._now = 0.0
         self._until_pruning = _PRUNE_EVERY
+        self._left_by_update: Counter | None = None
 
     def add(self, request: Request, now: float) -> None:
         if self._origin == NEVER:
             self._origin = now
         self._catch_up(now, True)
+        self._prune_in_time()
+        self._enter(request, self._entry(request.point))
+
+    def before_update(self, request: Request, now: float) -> None:
+        self._catch_up(now, False)
+        seat: Seat = request.slot
+        self._left_by_update = seat.counter
+        self._withdraw(seat)
+
+    def after_update(self, request: Request, now: float) -> None:
+        """Or a driver who reports every few seconds would never climb."""
+        left = self._left_by_update
+        assert left is not None
+        share = 0.0 if left.occupants else left.share_filled(request.side)
+        if not left.occupants:
+            left.reset(self._now)
+        self._prune_in_time()
+        counter = self._entry(request.point)
+        while counter.rank < left.rank and counter.capacity != NEVER:
+            counter = self._forest.above(counter)
+        if not counter.occupants:
+            counter.fill_to(request.side, share)
+        self._enter(request, counter)
+
+    def _prune_in_time(self) -> None:
         self._until_pruning -= 1
         if self._until_pruning == 0:
             self._forest.prune()
             self._only_entry = None
             self._until_pruning = max(_PRUNE_EVERY, 2 * len(self.pool.waiting))
+
+    def _enter(self, request: Request, counter: Counter) -> None:
         if self._index is not None:
             self._index.add(request)
             self._index_left -= 1
             if self._index_left == 0:
                 self._index = None
-        counter = self._entry(request.point)
         seat = request.slot = Seat(request, counter)
         counter.surplus += _sign(request.side)
         self._spread(counter.parent, _sign(request.side))
         self._land(seat, counter, False)
         if request.slot is not None and request.due != NEVER:
-            self._last_calls.schedule(seat, request.due - instant(request.due))
+            self._last_calls.schedule(seat, last_instant(request.due))
 
     def remove(self, request: Request, now: float) -> None:
         self._catch_up(now, now < request.due)  # an expiry goes before a fill at the same moment
@@ -285,7 +313,7 @@ class Counters(Strategy):
                 counter.seat(request.slot)
                 self._spread(counter, _sign(request.side))
                 if request.due != NEVER and id not in called:
-                    self._last_calls.schedule(request.slot, request.due - instant(request.due))
+                    self._last_calls.schedule(request.slot, last_instant(request.due))
         for each in saved.counters:
             counter = self._forest.get(numeric_key(each.key))
             counter.level_0, counter.level_1, counter.since = each.level_0, each.level_1, each.since

@@ -111,6 +111,14 @@ class Shadow(View):
         self.cost -= copy.billed
         self._join(self._release(copy), None, "")
 
+    def update(self, copy: Copy, original: Request) -> None:
+        self.strategy.before_update(copy, self.now)
+        self.waiting_on_side[copy.side] -= 1
+        copy.take_terms(original)
+        copy.side, copy.point = original.side, original.point
+        self.waiting_on_side[copy.side] += 1
+        self.strategy.after_update(copy, self.now)
+
     def match(self, teams: list[list[Request]], reason: str) -> None:
         self.pair(teams[0][0], teams[1][0], reason)
 
@@ -142,7 +150,7 @@ class Shadow(View):
         self._join(self._leave(request), None, "")
 
     def cut(self, a: Request, b: Request) -> None:
-        """Strand the two real ends of a path."""
+        """Part the two ends of a path."""
         self._join(a, None, "")
         self._join(b, None, "")
 
@@ -274,6 +282,8 @@ class Shadow(View):
             avoid=sorted(copy.avoid),
             max_distance=copy.max_distance,
             choices=[sorted(values) for values in copy.choices],
+            min_location=copy.min_location,
+            max_location=copy.max_location,
         )
 
     def _from(self, terms: CopyState) -> Request:
@@ -282,6 +292,7 @@ class Shadow(View):
         request.due, request.ttl, request.owner = terms.due, terms.ttl, terms.owner
         request.avoid, request.max_distance = frozenset(terms.avoid), terms.max_distance
         request.choices = tuple([frozenset(values) for values in terms.choices])
+        request.min_location, request.max_location = terms.min_location, terms.max_location
         return request
 
 

@@ -7,6 +7,8 @@ from typing import Any
 
 from msgspec import Struct
 
+from streammatch.timers import NEVER
+
 NO_END = -1
 
 
@@ -28,6 +30,8 @@ class CopyState(_Record):
     avoid: list[str]
     max_distance: float
     choices: list[list[str]] = []
+    min_location: float = -NEVER
+    max_location: float = NEVER
 
 
 class ShadowState(_Record):

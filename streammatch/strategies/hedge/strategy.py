@@ -20,7 +20,7 @@ from streammatch.strategies.base import Arena, Request, Strategy
 from streammatch.strategies.hedge.budget import Budget
 from streammatch.strategies.hedge.shadow import Copy, Ends, Follower, Shadow
 from streammatch.strategies.hedge.state import HedgeState, HeldState
-from streammatch.timers import NEVER, instant
+from streammatch.timers import NEVER, last_instant
 
 _RETRY: Final = 0.25  # of the time for which a match has been held
 _LONGEST_HOLD: Final = 8  # arrivals, and one more for each request that waits
@@ -105,6 +105,22 @@ class Hedge(Strategy):
             self._budget.reserve(request)
         self._loose.append(request)
         self.wake(now)
+
+    def before_update(self, request: Request, now: float) -> None:
+        self._other.catch_up(now)
+        self._leader.catch_up(now, False)
+
+    def after_update(self, request: Request, now: float) -> None:
+        copy = self._other.current_copy(request)
+        if copy is not None:
+            self._other.update(copy, request)
+        leader = self._leader
+        copy, end = leader.current_copy(request), leader.end_of(request)
+        if copy is not None:
+            leader.update(copy, request)
+        elif end is not None:  # what the leader chose was for the request as it was
+            leader.cut(request, end)
+        self._tidy(now)
 
     def reconsider(self, request: Request, now: float) -> None:
         self._catch_up(now)
@@ -305,5 +321,4 @@ class Hedge(Strategy):
 
 
 def _last_moment(a: Request, b: Request) -> float:
-    due = min(a.due, b.due)
-    return due if due == NEVER else due - instant(due)
+    return last_instant(min(a.due, b.due))

@@ -18,7 +18,7 @@ from streammatch.strategies.base import Arena, Request, Strategy
 from streammatch.strategies.teams.search import LAST_CHANCE, USUAL, Group, Search
 from streammatch.strategies.teams.shelves import Shelves
 from streammatch.strategies.teams.state import ReviewsState, ReviewState
-from streammatch.timers import NEVER, Timer, TimerHeap, instant
+from streammatch.timers import NEVER, Timer, TimerHeap, instant, last_instant
 
 _WOKEN_BY_AN_ARRIVAL: Final = 2
 _ARRIVALS_TO_WAKE_ONE: Final = 4  # in a crowd
@@ -52,7 +52,7 @@ class Reviewing(Strategy):
     def __init__(self, pool: Arena) -> None:
         super().__init__(pool)
         assert pool.teamwork is not None
-        self.arrivals = 0
+        self.arrivals = 0  # and returns and updates: whatever may make a new group possible
         self.last_arrival: float = -NEVER
         self._shelves = Shelves(pool, pool.teamwork.rules)
         self._search = Search(pool, pool.teamwork, self._shelves)
@@ -80,7 +80,7 @@ class Reviewing(Strategy):
         return time
 
     def last_call(self, request: Request) -> float:
-        return request.due if request.due == NEVER else request.due - instant(request.due)
+        return last_instant(request.due)
 
     def prepare(self, request: Request) -> None:
         """Its review begins."""
@@ -96,9 +96,19 @@ class Reviewing(Strategy):
 
     def hold(self, request: Request, now: float) -> Review:
         """The first half of `add`; the second is to `plan` or to `review`."""
+        self.last_arrival = now
+        return self._shelve(request, now)
+
+    def resume(self, request: Request, now: float) -> None:
+        if self.last_arrival == -NEVER:
+            self.add(request, now)
+        else:  # others may come back at this moment too
+            self.plan(self._shelve(request, now), now + instant(now), now)
+
+    def _shelve(self, request: Request, now: float) -> Review:
         review = request.slot = Review(request)
         self._shelves.add(request)
-        self.arrivals, self.last_arrival = self.arrivals + 1, now
+        self.arrivals += 1
         if self._dormant and self._shelves.lack(request) is None:
             turns = _WOKEN_BY_AN_ARRIVAL
             if self._shelves.is_crowd():

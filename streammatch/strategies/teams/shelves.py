@@ -57,6 +57,8 @@ class Shelves:
             del self._held[request]
             self._count(request, -1)
             self._gone.append(request)
+            if request.due > self._pool.now:  # it may be updated, and then could not be found
+                self._sweep()
 
     def is_crowd(self) -> bool:
         return len(self._held) > self._crowd

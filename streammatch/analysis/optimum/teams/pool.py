@@ -9,6 +9,7 @@ from streammatch.analysis.optimum.teams.search import Partition, groups_made_by
 from streammatch.analysis.optimum.windows import Window
 from streammatch.analysis.outcome import Outcome
 from streammatch.config import Config, build_engine
+from streammatch.domain.lineup import Lineup
 from streammatch.matcher.ledger import Account, Ledger
 from streammatch.matcher.spec import PoolSpec
 
@@ -59,7 +60,8 @@ def _bill(
 ) -> bool:
     """As the matcher would. Returns whether that breaks a cool-down."""
     arena, ledger = spec.arena(), Ledger()
-    account, teamwork = Account(ledger, name, 0.0, [], ()), arena.teamwork
+    teamwork = arena.teamwork
+    account = Account(ledger, name, 0.0, [], arena.billing, teamwork, ())
     assert teamwork is not None
     matched, breaks_cooldown = set(), False
     for numbers in sorted(groups, key=max):
@@ -67,13 +69,11 @@ def _bill(
         now = members[-1].entered
         breaks_cooldown |= teamwork.rules.objection(teams, now) is not None
         teamwork.rules.note_teams(teams, now)
-        bill = teamwork.billing.match(teams, members, now)
-        account.write_teams(teams, members, teamwork.roles_given(teams), now, bill, "")
+        account.write_match(Lineup(teams, ""), now, None)
         matched.update(members)
     for window in windows:
         if (request := window.request) not in matched:
             end = max(window.leaves, request.entered)
-            cost = request.size * arena.billing.leaving(end - request.since)
-            account.write_departure(request, "unmatched", end, cost, "")
+            account.write_departure(request, "unmatched", end, "", None)
     outcome.add_decisions(ledger.decisions)
     return breaks_cooldown

@@ -32,8 +32,7 @@ class Problem:
         self.shape = arena.shape
         self.teamwork = arena.teamwork
         self.leaving = [
-            request.size
-            * arena.billing.leaving(max(window.leaves, request.entered) - request.since)
+            arena.billing.departure(request, max(window.leaves, request.entered))
             for window, request in zip(windows, self.requests, strict=True)
         ]
 

@@ -31,7 +31,7 @@ def groups_made_by(engine: Engine, pool_name: str, problem: Problem) -> list[Mem
         else:
             engine.advance(min(problem.windows[number].leaves, _next_arrival(problem, number)))
             if request.id in pool.waiting:
-                pool.cancel(pool.waiting[request.id], engine.clock)
+                pool.leave(pool.waiting[request.id], "cancelled", engine.clock, "")
         engine.rearm(pool)
     engine.finish()
     matches = (decision for decision in engine.take() if decision.type == "match")

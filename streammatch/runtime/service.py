@@ -1,0 +1,101 @@
+"""What the API stands on: somewhere to send events, and a board that shows what came of them."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from time import time_ns
+
+import anyio
+from anyio.streams.memory import MemoryObjectSendStream
+
+from streammatch.config.models import Api
+from streammatch.errors import StreammatchError
+from streammatch.events import Decision, Event, encode_json
+from streammatch.matcher.board import Board
+from streammatch.matcher.engine import Engine
+from streammatch.matcher.spec import Specs
+from streammatch.matcher.state import Ticket
+from streammatch.matcher.tally import Histogram
+from streammatch.runtime.clock import WALL_CLOCK, catch_up
+from streammatch.runtime.loop import Arrivals
+
+_WRITE_WITHIN = 0.01  # seconds, in which decisions gather for one write
+
+
+class UnavailableError(StreammatchError):
+    """A call that may succeed later."""
+
+
+class Service:
+    """`lag` is the seconds that the board may take to show an event that has been sent."""
+
+    lag = 0.0
+
+    def __init__(self, settings: Api, specs: Specs) -> None:
+        self.settings = settings
+        self.specs = specs
+        self.board = Board(settings.keep_outcomes, settings.max_outcomes)
+        self.on_posts: Callable[[], None] = lambda: None
+        self.is_ready = False
+
+    async def send(self, event: Event) -> None:
+        """Raises `EventError` if it is refused at once, or `UnavailableError`."""
+        raise NotImplementedError
+
+
+class LocalService(Service):
+    """A matcher in this process. Its loop, `serve`, must take its decisions from here."""
+
+    def __init__(self, settings: Api, engine: Engine) -> None:
+        super().__init__(settings, engine.specs)
+        self._engine = engine
+        self._tickets: list[Ticket] = []
+        self._unwritten: list[Decision] = []
+        self._offset = time_ns() // 1000  # so that a stream from before a restart cannot resume
+        self._wake_at = 0.0
+        self._waking: asyncio.TimerHandle | None = None
+        self.board.begin([self._offset])
+        engine.ledger.tickets = self._tickets
+
+    def start(self, inbox: MemoryObjectSendStream[Arrivals], lateness: Histogram) -> None:
+        self._inbox, self._lateness, self.is_ready = inbox, lateness, True
+
+    async def send(self, event: Event) -> None:
+        if not self.is_ready:
+            raise UnavailableError("the daemon is stopping")
+        engine, now = self._engine, WALL_CLOCK()
+        try:
+            catch_up(engine, now, self._lateness)
+            engine.submit(event, now)
+        finally:
+            self._post(now)
+            self._wake_loop(min(engine.next_deadline(), now + _WRITE_WITHIN), now)
+
+    def take(self) -> list[Decision]:
+        self._post(WALL_CLOCK())
+        decisions, self._unwritten = self._unwritten, []
+        return decisions
+
+    def _post(self, now: float) -> None:
+        decisions = self._engine.take()
+        lines = list(map(encode_json, decisions))
+        self.board.post(0, self._offset, self._tickets, decisions, lines, now)
+        self._tickets.clear()
+        if decisions:
+            self._offset += 1
+            self._unwritten += decisions
+            self.on_posts()
+
+    def _wake_loop(self, time: float, now: float) -> None:
+        """Its deadline may have changed. Not at once: a turn of it costs as much as a call."""
+        if self._waking is not None:
+            if time >= self._wake_at:
+                return
+            self._waking.cancel()
+        self._wake_at = time
+        self._waking = asyncio.get_running_loop().call_later(time - now, self._nudge)
+
+    def _nudge(self) -> None:
+        self._waking = None
+        with suppress(anyio.WouldBlock, anyio.BrokenResourceError, anyio.ClosedResourceError):
+            self._inbox.send_nowait(())
