@@ -49,6 +49,10 @@ class EventError(StreammatchError):
         return cls("internal_error", f"the event could not be handled: {describe(error)}")
 
 
+def missing_extra(need: str, extra: str) -> str:
+    return f"{need} needs a library that is not installed: pip install 'streammatch[{extra}]'"
+
+
 def describe(error: BaseException) -> str:
     """An unforeseen exception on one line, with the place that raised it."""
     try:

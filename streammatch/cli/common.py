@@ -21,6 +21,13 @@ if TYPE_CHECKING:
 ConfigOption = Annotated[
     Path | None, typer.Option("--config", "-c", help="A TOML file; see `streammatch init`.")
 ]
+LogsArgument = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="LOG...",
+        help="JSON, CSV, Parquet or Excel; - is standard input. Several are merged by time.",
+    ),
+]
 StrategyOption = Annotated[
     str | None, typer.Option(help="Use this strategy in every pool, whatever the config says.")
 ]
@@ -37,6 +44,14 @@ def kafka_of(config: Config, purpose: str) -> Kafka:
     if config.kafka is None:
         raise ConfigError(f"{purpose} needs a [kafka] table in the config")
     return config.kafka
+
+
+def check_writable(option: str, path: Path, inputs: Sequence[Path | None]) -> None:
+    """Refuse now, not after minutes of work."""
+    if path.is_dir() or not path.parent.is_dir():
+        raise ConfigError(f"{option}: {path} is not a file in a folder that exists")
+    if path.exists() and any(each and each.exists() and path.samefile(each) for each in inputs):
+        raise ConfigError(f"{option}: {path} is an input, and would be overwritten")
 
 
 def tell(message: str) -> None:

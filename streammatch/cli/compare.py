@@ -22,7 +22,7 @@ _EVENTS_WORTH_A_PROCESS = 10_000
 
 
 def compare(
-    log: Annotated[Path, typer.Argument(help="JSON Lines or CSV, gzip too; - is standard input.")],
+    logs: common.LogsArgument,
     config: common.ConfigOption = None,
     strategy: Annotated[
         list[str] | None, typer.Option(help="Only this strategy; may be repeated.")
@@ -37,14 +37,14 @@ def compare(
     """Compare every strategy, and the offline optimum, on a recorded log."""
     from streammatch.analysis.comparison import compare_strategies
     from streammatch.analysis.report import tables
-    from streammatch.eventlog.reader import open_log
+    from streammatch.eventlog.merging import open_logs
 
     if not optimum_seconds > 0:
         raise ConfigError(f"--optimum-seconds must be above 0, not {optimum_seconds:g}")
     if html is not None:
-        _check_page_path(html, [log, config])
+        common.check_writable("--html", html, [*logs, config])
     settings = common.read_config(config)
-    with open_log(log, settings) as source:
+    with open_logs(logs, settings) as source:
         events = [event for batch in source.batches() for event in batch.events]
     with _status() as announce, _faults_unlogged():
         comparison = compare_strategies(
@@ -68,7 +68,7 @@ def compare(
     if html is not None:
         from streammatch.analysis.report.page import as_html
 
-        html.write_text(as_html(comparison, log.name), encoding="utf-8")
+        html.write_text(as_html(comparison, ", ".join(log.name for log in logs)), encoding="utf-8")
         common.tell(f"wrote {html}")
 
 
@@ -83,14 +83,6 @@ def print_comparison(events: Sequence[Event], config: Config) -> None:
 def _print(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-
-
-def _check_page_path(page: Path, inputs: list[Path | None]) -> None:
-    """Refuse now, not after minutes of work."""
-    if page.is_dir() or not page.parent.is_dir():
-        raise ConfigError(f"--html: {page} is not a file in a folder that exists")
-    if page.exists() and any(path and path.exists() and page.samefile(path) for path in inputs):
-        raise ConfigError(f"--html: {page} is an input, and would be overwritten")
 
 
 @contextmanager

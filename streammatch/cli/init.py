@@ -3,6 +3,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from streammatch.cli import common
 from streammatch.errors import ConfigError
 
 _TEMPLATES = Path(__file__).with_name("templates")
@@ -19,16 +20,19 @@ def init(
     encoding: Annotated[
         str | None, typer.Option(help="That log's code page, such as cp1251.")
     ] = None,
+    sheet: Annotated[str | None, typer.Option(help="That workbook's sheet, by name.")] = None,
 ) -> None:
     """Print a commented config to start from."""
     if log is None:
-        if encoding is not None:
-            raise ConfigError("--encoding goes with --from")
+        if encoding is not None or sheet is not None:
+            raise ConfigError(f"--{'sheet' if encoding is None else 'encoding'} goes with --from")
         text = _template(kind or "games")
     elif kind is None:
         from streammatch.eventlog.proposal import propose_config
 
-        text = propose_config(log, encoding)
+        text, warnings = propose_config(log, encoding, sheet)
+        for warning in warnings:
+            common.tell(f"warning: {warning}")
     else:
         raise ConfigError(f"give either {kind} or --from, not both")
     typer.echo(f"{text}\n{_template('kafka')}".encode(), nl=False)  # UTF-8 in any locale

@@ -1,7 +1,10 @@
 from __future__ import annotations
 
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -10,11 +13,15 @@ from streammatch.errors import ConfigError, InputError
 
 if TYPE_CHECKING:
     from streammatch.config import Config
+    from streammatch.eventlog.decision_files import Format, Write
+    from streammatch.eventlog.merging import MergedLogs
     from streammatch.eventlog.reader import Log
+
+_FORMAT_OF_SUFFIX: dict[str, Format] = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet"}
 
 
 def replay(
-    log: Annotated[Path, typer.Argument(help="JSON Lines or CSV, gzip too; - is standard input.")],
+    logs: common.LogsArgument,
     config: common.ConfigOption = None,
     strategy: common.StrategyOption = None,
     speed: Annotated[
@@ -24,47 +31,90 @@ def replay(
         bool, typer.Option("--to-kafka", help="Send it to the input topic, with times rebased.")
     ] = False,
     strict: Annotated[bool, typer.Option("--strict", help="Stop at the first bad event.")] = False,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write the decisions to this file.")
+    ] = None,
+    format: Annotated[
+        Literal["jsonl", "csv", "parquet"] | None,
+        typer.Option(help="Of the decisions; by default as --output ends, or else jsonl."),
+    ] = None,
 ) -> None:
     """Run a recorded log through the matcher, on the log's own clock."""
-    from streammatch.eventlog.reader import open_log
+    from streammatch.eventlog.merging import open_logs
 
     if speed is not None and not speed > 0:
         raise ConfigError(f"--speed must be above 0, not {speed:g}")
+    if to_kafka and (output or format):
+        raise ConfigError("--to-kafka makes no decisions, so it takes no --output or --format")
+    output = None if output == Path("-") else output
+    if output is not None:
+        common.check_writable("--output", output, [*logs, config])
+        format = format or _FORMAT_OF_SUFFIX.get(output.suffix.lower())
     settings = common.read_config(config, strategy)
-    with open_log(log, settings) as source:
+    with open_logs(logs, settings) as source:
         try:
-            (_send if to_kafka else _match)(source, settings, speed, strict)
+            if to_kafka:
+                _send(source, settings, speed, strict)
+            else:
+                _match(source, settings, speed, strict, _writing(output, format or "jsonl"))
         finally:
             for note in source.notes:
                 common.tell(f"note: {note}")
 
 
-def _match(log: Log, config: Config, speed: float | None, strict: bool) -> None:
+@contextmanager
+def _writing(output: Path | None, format: Format) -> Iterator[Write]:
+    from streammatch.eventlog.decision_files import check_available, decision_writer
+
+    check_available(format)
+    if format == "parquet" and output is None and sys.stdout.isatty():
+        raise ConfigError("Parquet is not for a terminal; give --output FILE")
+    try:
+        with (
+            nullcontext(sys.stdout.buffer) if output is None else output.open("wb") as stream,
+            decision_writer(stream, format) as write,
+        ):
+            yield write
+    except OSError as error:
+        if output is None:
+            raise
+        raise ConfigError(f"--output: cannot write {output}: {error.strerror or error}") from None
+
+
+def _match(
+    log: Log | MergedLogs,
+    config: Config,
+    speed: float | None,
+    strict: bool,
+    writing: AbstractContextManager[Write],
+) -> None:
     from streammatch.config import build_engine
     from streammatch.matcher.engine import RACES
     from streammatch.runtime import replay as driver
 
     engine = build_engine(config, log.recorded)
     pace = driver.Pace(speed).sleep_until if speed else None
-    with common.progress(log.total, "Replaying") as advance:
-        for count, decisions in driver.replay(engine, log.batches(), pace):
+    with writing as write, common.progress(log.total, "Replaying") as advance:
+        for count, made in driver.replay(engine, log.batches(), pace):
+            decisions = log.located(made)
             for position, decision in enumerate(decisions if strict else (), 1):
                 if decision.type == "rejected" and decision.cause not in RACES:
-                    common.write_lines(decisions[:position])
+                    write(decisions[:position])
                     raise InputError(decision.reason)
-            common.write_lines(decisions)
+            write(decisions)
             advance(count)
     common.summarise(engine.ledger.tally)
 
 
-def _send(log: Log, config: Config, speed: float | None, strict: bool) -> None:
+def _send(log: Log | MergedLogs, config: Config, speed: float | None, strict: bool) -> None:
     from streammatch.kafka.sending import send_log
     from streammatch.runtime.process import configure_logging, run_async
 
     kafka = common.kafka_of(config, "--to-kafka")
     configure_logging(config.logging)
 
-    def skip(problem: str) -> None:
+    def skip(line: int, fault: str) -> None:
+        problem = f"{log.place(line)}: {fault}"
         if strict:
             raise InputError(problem)
         common.tell(f"not sent: {problem}")

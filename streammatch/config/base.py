@@ -1,8 +1,9 @@
 """What all config tables share."""
 
 import os
+import re
 from pathlib import Path
-from typing import Annotated, get_args
+from typing import Annotated, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -27,6 +28,10 @@ class Table(BaseModel):
         defer_build=True,
         hide_input_in_errors=True,
     )
+
+    def overridden_by(self, own: "Table") -> Self:
+        """This table, with each key that `own` sets replaced."""
+        return self.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
 
     @model_validator(mode="before")
     @classmethod
@@ -54,6 +59,13 @@ def _beside_config(path: Path, info: ValidationInfo) -> Path:
     return path.absolute() if path == Path("-") else path  # never standard input
 
 
+def _plain_address(url: str) -> str:
+    if not re.fullmatch(r"https?://[\w.:\[\]-]+(/[!-~]*)?", url, re.ASCII):
+        raise ValueError("must be an https:// or http:// address, with no user or password")
+    return url
+
+
+WebAddress = Annotated[str, AfterValidator(_plain_address)]
 File = Annotated[Path, AfterValidator(_beside_config)]
 Positive = Annotated[float, Field(ge=1e-9, le=1e15)]
 NotNegative = Annotated[float, Field(ge=0, le=1e15)]

@@ -141,13 +141,14 @@ class _FromFile(MetricTable):
     encoding: str | None = None
     delimiter: str | None = Field(None, min_length=1, max_length=1)
     decimal: Literal[".", ","] | None = None
+    sheet: int | str | None = None
 
     def identity(self) -> object:
         settings = self.model_dump(exclude_defaults=True, exclude={"file"})
         return settings | {"file": zlib.crc32(self.file.read_bytes())}
 
     def _reading_options(self) -> dict[str, Any]:
-        return {"encoding": self.encoding, "delimiter": self.delimiter, "decimal": self.decimal}
+        return self.model_dump(include={"encoding", "delimiter", "decimal", "sheet"})
 
 
 class Matrix(_FromFile):

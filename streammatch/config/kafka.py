@@ -1,11 +1,12 @@
 """The `[kafka]` table."""
 
-import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import BeforeValidator, Field, SecretStr, model_validator
 
-from streammatch.config.base import File, Names, Table
+from streammatch.config.base import File, Names, Table, WebAddress
+from streammatch.config.topics import Registry, TopicMapping
+from streammatch.errors import ConfigError
 
 _Topic = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,230}$")]
 _Address = Annotated[str, Field(pattern=r"^(\[[0-9A-Fa-f:.]+\]|[\w.-]+)(:[1-6]?\d{1,4})?$")]
@@ -14,6 +15,7 @@ _Function = Annotated[str, Field(pattern=r"^[\w.]+:[\w.]+$")]
 _ExtensionName = Annotated[str, Field(pattern=r"^[A-Za-z]+$")]  # as RFC 7628 has them
 _ExtensionValue = Annotated[str, Field(pattern=r"^[ -~]+$")]
 
+_AN_UNMAPPED_INPUT = 'an input topic without a mapping; set kafka.input = "arrivals" as well'
 _PASSWORD_KEYS = {"username", "password", "password_file"}
 _PROVIDER_KEYS = {"token_provider", "token_arguments", "extensions"}
 _OIDC_KEYS = {"token_url", "token_ca_file", "scope", "audience", "extensions"}
@@ -36,7 +38,7 @@ class Sasl(Table):
     username: str | None = None
     password: SecretStr | None = None
     password_file: File | None = None
-    token_url: str | None = Field(None, description="An OAuth 2 or OIDC token endpoint")
+    token_url: WebAddress | None = Field(None, description="An OAuth 2 or OIDC token endpoint")
     token_ca_file: File | None = None
     client_id: str | None = None
     client_secret: SecretStr | None = None
@@ -47,13 +49,6 @@ class Sasl(Table):
     token_provider: _Function | None = Field(None, description='"module:function"')
     token_arguments: dict[str, Any] = Field({}, repr=False, description="The provider's keywords")
     extensions: dict[_ExtensionName, _ExtensionValue] = {}
-
-    @field_validator("token_url")
-    @classmethod
-    def _plain_address(cls, url: str | None) -> str | None:
-        if url is not None and not re.fullmatch(r"https?://[\w.:\[\]-]+(/[!-~]*)?", url, re.ASCII):
-            raise ValueError("must be an https:// or http:// address, with no user or password")
-        return url
 
     @model_validator(mode="after")
     def _one_way_to_sign_in(self) -> Self:
@@ -108,12 +103,28 @@ class Kafka(Table):
     tolerate: Annotated[list[Literal["compacted-input", "acls"]], Names] = []
     tls: Annotated[Tls | None, BeforeValidator(_switch)] = None
     sasl: Sasl | None = None
+    topics: dict[_Topic, TopicMapping] = Field({}, description="Inputs that need a mapping")
+    registry: Registry | None = None
+    output_format: Literal["json", "avro"] = Field("json", description="avro needs a registry")
     _keep_outcomes: float = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_mapped_topics(cls, table: object) -> object:
+        if not isinstance(table, dict) or not isinstance(mapped := table.get("topics"), dict):
+            return table
+        given = table.get("input", [])
+        listed = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+        if not mapped or not isinstance(listed, list | tuple):
+            return table
+        return table | {"input": [*listed, *(name for name in mapped if name not in listed)]}
 
     def serve_api(self, keep_outcomes: float) -> None:
         """The config has `[api]` too, which needs a topic and ACLs of its own."""
         if self.api_topic in (*self.input, self.output, self.dead_letter):
             raise ValueError(f"topic {self.api_topic!r} is given two jobs")
+        if self.topics.keys() >= set(self.input):
+            raise ValueError(f"the API needs {_AN_UNMAPPED_INPUT}")
         self._keep_outcomes = keep_outcomes
 
     @property
@@ -124,7 +135,10 @@ class Kafka(Table):
     @property
     def json_input(self) -> str:
         """The input to which streammatch itself sends events."""
-        return self.input[0]
+        for topic in self.input:
+            if topic not in self.topics:
+                return topic
+        raise ConfigError(f"sending events needs {_AN_UNMAPPED_INPUT}")
 
     @property
     def api_topic(self) -> str:
@@ -153,4 +167,6 @@ class Kafka(Table):
         for topic in topics:
             if topics.count(topic) > 1:
                 raise ValueError(f"topic {topic!r} is given two jobs")
+        if self.output_format == "avro" and self.registry is None:
+            raise ValueError('output_format = "avro" needs a [kafka.registry] table')
         return self

@@ -152,9 +152,7 @@ class Config(Table):
     def pool(self, name: str) -> PoolSettings:
         """The settings of a pool: the defaults, with each key that its own table has replaced."""
         own = self.pools.get(name)
-        if own is None:
-            return self.defaults
-        return self.defaults.model_copy(update={k: getattr(own, k) for k in own.model_fields_set})
+        return self.defaults if own is None else self.defaults.overridden_by(own)
 
     def every_pool(self) -> list[PoolSettings]:
         """The defaults, and the settings of each pool that has a table."""

@@ -7,19 +7,59 @@ import msgspec
 
 from streammatch.errors import quote
 from streammatch.eventlog.json_text import BAD_JSON
-from streammatch.events import MAX_NAME_LENGTH, MAX_NESTING
-from streammatch.tables.delimited import clean_name
-from streammatch.tables.numbers import NumberReader
-from streammatch.tables.text import TextFile
+from streammatch.events import EVENT_TYPES, MAX_NAME_LENGTH, MAX_NESTING
+from streammatch.events.timestamps import AmbiguousDateError, parse_date
+from streammatch.tables.names import clean_name
+from streammatch.tables.numbers import NumberReader, is_number
+from streammatch.tables.remarks import Remarks
 
 _TIME_OF_DAY = re.compile(r"\d\d?(?::\d\d|\s?[ap]\.?m)", re.I)
 _REGION_AND_LATENCY = re.compile(r"([^:=]*[^:=\s])\s*[:=]\s*([^:=\s]+)")
 _MOST_BRACKETS = 800  # of a party: fewer than could exhaust the stack
 _MIDNIGHT = re.compile(r"[T ](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? AM)$")
+_WORDS_FOR = {
+    "request": "add added create created enqueue join joined new open opened requested submitted",
+    "cancel": "canceled cancelled delete deleted dequeue leave left remove removed withdrawn",
+    "update": "change changed modified modify move moved updated",
+}
+_TYPE_OF = {word: kind for kind, words in _WORDS_FOR.items() for word in words.split()}
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def is_time_of_day(cell: str) -> bool:
     return _TIME_OF_DAY.match(cell) is not None
+
+
+def is_date(cell: str) -> bool:
+    try:
+        parse_date(cell)
+    except ValueError as error:
+        return isinstance(error, AmbiguousDateError)
+    return True
+
+
+def could_be_a_time(cell: str) -> bool:
+    return is_number(cell) or is_time_of_day(cell) or is_date(cell)
+
+
+def event_type(cell: str, file: Remarks) -> str:
+    """A type, or a common word for one. Any other is left to be rejected."""
+    word = cell.lower()
+    if word not in _TYPE_OF:
+        return word
+    file.note(f"read the type {word!r} as {_TYPE_OF[word]}; `values` in the mapping changes that")
+    return _TYPE_OF[word]
+
+
+def names_a_type(cell: str) -> str | None:
+    word = cell.lower()
+    return word if word in EVENT_TYPES else _TYPE_OF.get(word)
+
+
+def truth(cell: str) -> bool:
+    if cell.lower() not in _TRUTHS:
+        raise ValueError(f"{quote(cell)} is neither true nor false")
+    return _TRUTHS[cell.lower()]
 
 
 def moment(cells: list[str]) -> str:
@@ -34,7 +74,7 @@ def moment(cells: list[str]) -> str:
     return " ".join([_MIDNIGHT.sub("", date), *rest])
 
 
-def side(cell: str, sides: Sequence[str], file: TextFile) -> str:
+def side(cell: str, sides: Sequence[str], file: Remarks) -> str:
     """The pool's own spelling of a side."""
     name = clean_name(cell)
     if name not in sides:
@@ -79,7 +119,8 @@ def names(cell: str) -> object:
     return [clean_name(name) for name in names if name]
 
 
-def members(cell: str) -> object:
+def players(cell: str) -> object:
+    """Of a party, or by team."""
     if cell.count("[") + cell.count("{") > _MOST_BRACKETS or (listed := _json(cell)) is None:
         raise ValueError(f'{quote(cell)} is not a JSON list such as [{{"location": 1500}}]')
     return listed

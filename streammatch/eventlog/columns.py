@@ -5,19 +5,28 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
-from streammatch.config.log import EventMapping
+from streammatch.config.mapping import ANY_OTHER, Column, EventMapping
 from streammatch.errors import quote
+from streammatch.eventlog.cells import could_be_a_time
 from streammatch.tables.delimited import MAX_TITLE_ROWS, Row, heading_key
-from streammatch.tables.text import GARBLED, TextFile, is_garbled
+from streammatch.tables.remarks import Remarks
+from streammatch.tables.text import GARBLED, is_garbled
+
+if TYPE_CHECKING:
+    from streammatch.config.models import Config
 
 # In the order in which they are read: the type and the pool decide what later cells mean.
 FIELDS = (
-    *("id", "party", "type", "time", "pool", "side", "members", "location", "lat", "lon"),
+    *("type", "id", "party", "time", "pool", "side", "members", "location", "lat", "lon"),
     *("since", "ttl", "owner", "avoid", "max_distance", "data", "roles", "latencies"),
+    *("min_location", "max_location", "teams", "all", "proposal"),
 )
+RANGE_FIELDS = ("min_location", "max_location")
+TYPES_THAT_READ = {"teams": ("backfill",), "all": ("cancel",), "proposal": ("accept", "decline")}
 TEAM_FIELDS = ("party", "members", "roles", "latencies")
+COMMON_FIELDS = frozenset(FIELDS) - {*TEAM_FIELDS, *RANGE_FIELDS, *TYPES_THAT_READ}
 _OTHER_NAMES = {
     "time": ("timestamp", "datetime", "date"),
     "lat": ("latitude",),
@@ -37,7 +46,10 @@ class Binding:
     columns: dict[str, tuple[int, ...]] = field(default_factory=dict)
     named: set[str] = field(default_factory=set)
     constants: dict[str, Any] = field(default_factory=dict)
+    id_prefix: str = ""
     id_suffix: str = ""
+    values: dict[str, dict[str, str | Literal[False]]] = field(default_factory=dict)
+    is_optional: bool = False  # whether a row may leave its time blank, and so not have this event
     lists: dict[str, int] = field(default_factory=dict)  # the column of each `overlap` field
 
     @cached_property
@@ -47,15 +59,31 @@ class Binding:
     def cells(self, name: str, row: Cells) -> list[str]:
         return list(map(row.__getitem__, self.columns[name]))
 
-    def skips(self, row: Cells) -> bool:
-        """Most requests are never cancelled, so a blank time of cancelling is no fault."""
-        return self.cancels and not any(self.cells("time", row))
+    def translated(self, name: str, cell: str) -> str | Literal[False]:
+        """What `values` makes of a cell: by its exact spelling, in any case, or as any other."""
+        table = self.values[name]
+        if cell in table:
+            return table[cell]
+        other = table.get(ANY_OTHER, cell) if cell else cell
+        return self._folded_values[name].get(cell.casefold(), other)
+
+    @cached_property
+    def _folded_values(self) -> dict[str, dict[str, str | Literal[False]]]:
+        return {
+            name: {cell.casefold(): value for cell, value in table.items()}
+            for name, table in self.values.items()
+        }
+
+
+def looks_like_data(cells: list[str]) -> bool:
+    """Every row of a log has a time. pandas names unnamed columns 0, 1, 2."""
+    is_counting = len(cells) > 1 and cells == list(map(str, range(len(cells))))
+    return not is_counting and any(could_be_a_time(cell[:200]) for cell in cells if cell)
 
 
 def find_header(rows: Iterable[Row], mappings: Sequence[EventMapping]) -> Row | None:
     """The first row that is best for known names and for width: titles are passed over."""
-    known = {heading_key(name) for mapping in mappings for name in _named_columns(mapping)}
-    known |= {heading_key(name) for name in FIELDS if name not in TEAM_FIELDS}
+    known = {heading_key(name) for name in (*named_headings(mappings), *COMMON_FIELDS)}
     known |= {name for names in _OTHER_NAMES.values() for name in names}
     first = list(islice(rows, MAX_TITLE_ROWS))
     widths = {line: sum(map(bool, cells)) for line, cells in first}
@@ -70,9 +98,12 @@ def find_header(rows: Iterable[Row], mappings: Sequence[EventMapping]) -> Row | 
 
 
 class Header:
-    """A table's column names. Case, spaces and punctuation do not count."""
+    """A table's column names. Case, spaces and punctuation do not count.
 
-    def __init__(self, file: TextFile, line: int, names: list[str]) -> None:
+    `line` is None if the names stand in no line of the file.
+    """
+
+    def __init__(self, file: Remarks, line: int | None, names: list[str]) -> None:
         self.line = line
         self.names = names
         self._file = file
@@ -80,13 +111,15 @@ class Header:
         for column, name in enumerate(names):
             self._columns.setdefault(heading_key(name), []).append(column)
 
-    def bind(
-        self, mappings: Sequence[EventMapping], has_teams: bool, overlap: Sequence[str]
-    ) -> list[Binding]:
-        """Columns are taken for teams and for `overlap` only if some pool reads those fields."""
-        unread = () if has_teams else TEAM_FIELDS
+    def bind(self, mappings: Sequence[EventMapping], config: "Config") -> list[Binding]:
+        """Columns are taken for teams, ranges and `overlap` only if some pool reads them."""
+        pools, overlap = config.every_pool(), config.overlap_fields()
+        unread: tuple[str, ...] = () if any(pool.teams for pool in pools) else TEAM_FIELDS
+        unread += () if any(pool.ranges for pool in pools) else RANGE_FIELDS
         if mappings:
             bindings = [self._bind(mapping, True, unread, overlap) for mapping in mappings]
+            for number, binding in enumerate(bindings):
+                binding.is_optional = number > 0 or binding.cancels
             _tell_ids_apart(bindings)
             return bindings
         binding = self._bind(EventMapping(), False, unread, overlap)
@@ -97,8 +130,7 @@ class Header:
         return [binding]
 
     def has_columns_of(self, mappings: Sequence[EventMapping]) -> bool:
-        names = (name for mapping in mappings for name in _named_columns(mapping))
-        return all(heading_key(name) in self._columns for name in names)
+        return all(heading_key(name) in self._columns for name in named_headings(mappings))
 
     def describe(self, columns: tuple[int, ...]) -> str:
         return "column " + " and ".join(quote(self.names[column]) for column in columns)
@@ -106,10 +138,12 @@ class Header:
     def _bind(
         self, mapping: EventMapping, mapped: bool, unread: Sequence[str], overlap: Sequence[str]
     ) -> Binding:
-        binding = Binding(constants=dict(mapping.set))
+        binding = Binding(
+            constants=dict(mapping.set), id_prefix=mapping.id_prefix, values=mapping.values
+        )
         for name in FIELDS:
             if (given := getattr(mapping, name)) is not None:
-                headings = (given,) if isinstance(given, str) else given
+                headings = given if isinstance(given, tuple) else (given,)
                 binding.columns[name] = tuple(self._require(each, name) for each in headings)
                 binding.named.add(name)
         data_keys = [self.names[column] for column in binding.columns.get("data", ())]
@@ -118,8 +152,11 @@ class Header:
         settled = binding.named | binding.constants.keys() | set(unread)
         if settled.intersection(_LOCATION_FIELDS):
             settled.update(_LOCATION_FIELDS)
-        if mapped:
+        if mapped and "type" not in mapping.values:
             settled.add("type")  # in a foreign table that is a type of trip or of customer
+        has_types = "type" in binding.named or "type" in binding.constants
+        if not (has_types or ("type" not in settled and "type" in self._columns)):
+            settled.update(TYPES_THAT_READ)
         taken = {column for columns in binding.columns.values() for column in columns}
         for name in FIELDS:
             columns = () if name in settled else self._by_name(name)
@@ -133,6 +170,8 @@ class Header:
                 "no column named time",
                 "name it in [[log.events]]: `streammatch init --from FILE` proposes how",
             )
+        if unbound := [name for name in mapping.values if name not in binding.columns]:
+            raise self._missing(f"no column for `values.{unbound[0]}`", "name it in [[log.events]]")
         binding.columns = {
             name: binding.columns[name] for name in FIELDS if name in binding.columns
         }
@@ -161,7 +200,12 @@ class Header:
                 raise self._file.error(f"several columns are named {quote(heading)}", self.line)
         return columns[0] if columns else None
 
-    def _require(self, heading: str, name: str) -> int:
+    def _require(self, heading: Column, name: str) -> int:
+        if isinstance(heading, int):
+            if heading > len(self.names):
+                problem = f"no column {heading} for {name}: there are only {len(self.names)}"
+                raise self._file.error(problem, self.line)
+            return heading - 1
         column = self._find(heading)
         if column is None:
             nearest = get_close_matches(heading, [each[:100] for each in self.names], 1)
@@ -172,6 +216,8 @@ class Header:
     def _missing(self, fault: str, advice: str) -> Exception:
         if any(map(is_garbled, self.names)):
             return self._file.error(f"{fault}: {GARBLED}", self.line)
+        if self.line and looks_like_data(self.names):
+            advice = "if the log has no header, give `columns` in [log], or map columns by number"
         return self._file.error(f"{fault} among {_listed(self.names)}; {advice}", self.line)
 
 
@@ -189,10 +235,9 @@ def _tell_ids_apart(bindings: list[Binding]) -> None:
                 binding.id_suffix = binding.id_suffix or requests[0].id_suffix
 
 
-def _named_columns(mapping: EventMapping) -> list[str]:
-    given = [getattr(mapping, name) or () for name in FIELDS]
-    given += mapping.overlap.values()
-    return [name for each in given for name in ((each,) if isinstance(each, str) else each)]
+def named_headings(mappings: Sequence[EventMapping]) -> list[str]:
+    named = (column for mapping in mappings for column in mapping.named_columns())
+    return [column for column in named if isinstance(column, str)]
 
 
 def _listed(names: list[str]) -> str:

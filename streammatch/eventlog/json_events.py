@@ -20,7 +20,7 @@ from streammatch.events.timestamps import MILLISECONDS_FROM
 from streammatch.tables.text import GARBLED, Block, TextFile, is_garbled
 
 if TYPE_CHECKING:
-    from streammatch.config.log import LogSettings
+    from streammatch.config.mapping import CellSettings
 
 RECORDING_FORMAT = 1
 
@@ -68,7 +68,7 @@ class JsonEvents:
         self,
         file: TextFile,
         blocks: Blocks,
-        settings: LogSettings,
+        settings: CellSettings,
         recorded: bool = False,
         overlap: tuple[str, ...] = (),
     ) -> None:
@@ -147,7 +147,9 @@ class JsonEvents:
                 raise EventError("malformed", f"not valid JSON ({error})") from None
             return text
         for name, value in (("time", written.time), ("since", written.since)):
-            if value is not None:
+            if isinstance(value, str) and not value.strip():
+                del fields[name]
+            elif value is not None:
                 fields[name] = self._times.read(value, line)
         return encode_json(fields)
 

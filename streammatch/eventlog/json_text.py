@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from streammatch.events import MAX_NESTING
-from streammatch.tables.source import CHUNK_BYTES, MEGABYTE
+from streammatch.tables.compression import CHUNK_BYTES
+from streammatch.tables.source import MEGABYTE
 from streammatch.tables.text import Block, TextFile
 
 Blocks = Callable[[], Iterator[Block]]

@@ -15,7 +15,10 @@ from streammatch.eventlog.content import EventBatch
 from streammatch.events import Event
 
 MEMBER = "member"  # the type of a row's event, until it has joined its party
-_OF_A_PLAYER = ("location", "owner", "avoid", "max_distance", "roles", "latencies")
+_OF_A_PLAYER = (
+    *("location", "owner", "avoid", "max_distance", "roles", "latencies"),
+    *("min_location", "max_location"),
+)
 _OF_THE_PARTY = ("side", "since", "ttl", "data", "overlap")
 _BATCH_EVENTS = 1000
 

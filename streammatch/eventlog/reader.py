@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -15,21 +16,27 @@ from streammatch.eventlog.content import Content, EventBatch
 from streammatch.eventlog.json_events import JsonEvents, is_recording
 from streammatch.eventlog.json_text import json_blocks
 from streammatch.eventlog.party_rows import with_parties_joined
+from streammatch.events import Decision, Event
+from streammatch.tables.names import LookAlikes
 from streammatch.tables.text import HEAD_BYTES, TextFile
 
 if TYPE_CHECKING:
     from streammatch.config import Config
+    from streammatch.config.log import FileSettings
     from streammatch.eventlog.ordering import SortedEvents
 
+_pool = attrgetter("pool")
 
-def open_log(path: Path, config: Config) -> Log:
-    """Open JSON Lines, a JSON array or a table, gzip too; "-" is standard input.
+
+def open_log(path: Path, config: Config, row_name: str = "row") -> Log:
+    """Open JSON, a table, a workbook or Parquet, compressed too; "-" is standard input.
 
     Raises InputError for a file that cannot be read. Use the result in a `with` statement.
     """
-    file = TextFile(path, config.log.encoding)
+    settings = config.log.of(path)
+    file = TextFile(path, settings.encoding)
     try:
-        return Log(file, config)
+        return Log(file, choose_content(file, config, settings, row_name), config)
     except BaseException:
         file.close()
         raise
@@ -42,13 +49,15 @@ class Log:
     tells what was inferred about it; reading the batches may add more.
     """
 
-    def __init__(self, file: TextFile, config: Config) -> None:
+    def __init__(self, file: TextFile, content: Content | None, config: Config) -> None:
         self._file = file
         self._sorted: SortedEvents | None = None
+        self._content = content
+        self.name = file.name
         self.notes = file.notes
-        self._content = _choose_content(file, config)
-        self.recorded = isinstance(self._content, JsonEvents) and self._content.recorded
-        self.total, self._in_order = _survey(file, self._content)
+        self.pools = LookAlikes("pools", file.note, config.pools)
+        self.recorded = isinstance(content, JsonEvents) and content.recorded
+        self.total, self._in_order = _survey(file, content)
         if not self._in_order:
             file.note("the events are not in time order, so they were sorted")
         if not self.total:
@@ -67,9 +76,24 @@ class Log:
 
     def batches(self) -> Iterator[EventBatch]:
         """Yield every event with its time set, in stable time order; a bad row is an EventError."""
+        batches = self._in_time_order()
         if getattr(self._content, "has_party_rows", False):
-            return with_parties_joined(self._in_time_order())
-        return self._in_time_order()
+            batches = with_parties_joined(batches)
+        for batch in batches:
+            try:
+                pools = dict.fromkeys(map(_pool, batch.events))
+            except AttributeError:
+                pools = {event.pool: None for event in batch.events if isinstance(event, Event)}
+            self.pools.see_all(pools)
+            yield batch
+
+    def place(self, line: int) -> str:
+        """In words, where one of the batches' lines is."""
+        return f"line {line}"
+
+    def located(self, decisions: list[Decision]) -> list[Decision]:
+        """The decisions, with each rejection pointing at its place in a file."""
+        return decisions
 
     def _in_time_order(self) -> Iterator[EventBatch]:
         if self._content is None:
@@ -86,29 +110,33 @@ class Log:
         return self._sorted.batches()
 
 
-def _choose_content(file: TextFile, config: Config) -> Content | None:
-    settings = config.log
-    head = file.head()
-    if not head.strip():
-        if len(head) >= HEAD_BYTES:
-            raise file.error("it starts with over 64 kB of blank lines")
-        return None
-    blocks = json_blocks(file, head)
+def choose_content(
+    file: TextFile, config: Config, settings: FileSettings, row_name: str = "row"
+) -> Content | None:
+    """None for an empty file."""
+    blocks = None
+    if file.kind() == "text":
+        head = file.head()
+        if not head.strip():
+            if len(head) >= HEAD_BYTES:
+                raise file.error("it starts with over 64 kB of blank lines")
+            return None
+        blocks = json_blocks(file, head)
     if blocks is not None and is_recording(file, blocks):
         return JsonEvents(file, blocks, type(settings)(), recorded=True)
     if blocks is not None and not settings.events:
         return JsonEvents(file, blocks, settings, overlap=config.overlap_fields())
 
     from streammatch.eventlog.row_events import RowEvents
-    from streammatch.eventlog.rows import ObjectRows, TableRows
+    from streammatch.eventlog.rows import ObjectRows, table_rows
 
     if blocks is None:
-        return RowEvents(file, TableRows(file, settings), config)
+        return RowEvents(file, table_rows(file, settings), config, settings, row_name)
     objects = ObjectRows(file, blocks)
     if objects.are_plain_events(settings.events):
         file.note("these are plain events, so [[log.events]] does not apply")
         return JsonEvents(file, blocks, settings, overlap=config.overlap_fields())
-    return RowEvents(file, objects, config)
+    return RowEvents(file, objects, config, settings, row_name)
 
 
 class _Survey(NamedTuple):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from streammatch.errors import quote
 from streammatch.events.timestamps import (
+    MILLISECONDS_FROM,
     AmbiguousDateError,
     is_numeric,
     parse_date,
@@ -18,11 +19,12 @@ from streammatch.events.timestamps import (
 )
 
 if TYPE_CHECKING:
-    from streammatch.config.log import LogSettings
-    from streammatch.tables.text import TextFile
+    from streammatch.config.mapping import CellSettings
+    from streammatch.tables.remarks import Remarks
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _DAY = 86_400
+_SECONDS_IN = {"min": 60, "h": 3600, "d": _DAY}
 _SPREADSHEET_EPOCH = 25_569  # 1970-01-01, as spreadsheets count days
 _SPREADSHEET_DAYS = (36_526, 54_789)  # 2000 to 2050
 # As seconds: 20240131 itself, or 202401311430 taken for milliseconds.
@@ -35,8 +37,8 @@ class TimeReader:
 
     def __init__(
         self,
-        file: TextFile,
-        settings: LogSettings,
+        file: Remarks,
+        settings: CellSettings,
         written: Callable[[], Iterable[tuple[int, str]]],
     ) -> None:
         self._file = file
@@ -62,7 +64,10 @@ class TimeReader:
                 raise ValueError(f"{number} is out of range for a spreadsheet's date")
             seconds = round((number - _SPREADSHEET_EPOCH) * _DAY, 3)
             return self._in_zone(datetime.fromtimestamp(seconds, UTC).replace(tzinfo=None))
-        return parse_time(number / _PER_SECOND[unit])
+        seconds = number * _SECONDS_IN[unit] if unit in _SECONDS_IN else number / _PER_SECOND[unit]
+        if unit in _SECONDS_IN and not abs(seconds) < MILLISECONDS_FROM:
+            raise ValueError(f"{number:g} {unit} is out of range")
+        return parse_time(seconds)
 
     def _from_date(self, text: str, line: int) -> float:
         try:
@@ -106,7 +111,7 @@ class TimeReader:
         )
 
 
-def check_unit(file: TextFile, times: list[float]) -> None:
+def check_unit(file: Remarks, times: list[float]) -> None:
     """Speak up if a table's first times may be dates written as numbers, not seconds."""
     if not times:
         return

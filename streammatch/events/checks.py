@@ -21,6 +21,7 @@ MAX_AVOIDED: Final = 10_000
 MAX_SECONDS: Final = 1e11  # from here up a time is in milliseconds, and a ttl is no limit
 
 _RECORDED_TYPES: Final = ("expire", "state")
+_BLANK_IS_ABSENT: Final = ("since", "ttl", "max_distance")  # as a CSV turned into JSON has them
 _Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 _Seconds = Annotated[float, Meta(gt=-MAX_SECONDS, lt=MAX_SECONDS)]
 
@@ -52,7 +53,8 @@ def event_from_mapping(
     plain: dict[str, Any] = {}
     try:
         for field, normalise in _NORMALISERS.items():
-            if (value := fields.get(field)) is not None:
+            value = fields.get(field)
+            if value is not None and not (field in _BLANK_IS_ABSENT and _is_blank(value)):
                 plain[field] = normalise(field, value)
         if type(fields.get("avoid")) is tuple and not fields["avoid"]:  # an `Event`'s default
             del plain["avoid"]
@@ -72,6 +74,10 @@ def event_from_mapping(
         raise
     event = Event(*values)
     return msgspec.structs.replace(event, **trusted) if trusted else event
+
+
+def _is_blank(value: object) -> bool:
+    return isinstance(value, str) and not value.strip()
 
 
 def _take_trusted(fields: dict[str, Any]) -> dict[str, Any]:

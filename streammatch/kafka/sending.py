@@ -45,7 +45,7 @@ class Sender:
 
 @asynccontextmanager
 async def open_sender(kafka: Kafka) -> AsyncIterator[Sender]:
-    """A sender to the first input topic, which is made if it is missing."""
+    """A sender to the first input topic without a mapping, which is made if it is missing."""
     async with connection.one_try(kafka):
         async with connection.started(connection.admin(kafka), kafka) as admin:
             with anyio.fail_after(kafka.commit_timeout):
@@ -60,7 +60,7 @@ async def send_log(
     batches: Batches,
     speed: float | None,
     advance: Callable[[int], None],
-    skip: Callable[[str], None],
+    skip: Callable[[int, str], None],
 ) -> int:
     """Send a log as if it happened now: at `speed`, or as fast as possible. Returns the count."""
     pace = Pace(speed) if speed else None
@@ -71,7 +71,7 @@ async def send_log(
             due: list[Event] = []
             for event, line in zip(events, lines, strict=True):
                 if isinstance(event, EventError):
-                    skip(f"line {line}: {event.message}")
+                    skip(line, event.message)
                 elif event.time is not None and event.type in EVENT_TYPES:
                     if event.time != log_time:  # equal times stay equal, and others distinct
                         moment = pace.wall_time(event.time) if pace else time.time()

@@ -1,1 +1,1 @@
-"""Files as people save them: bytes (`source`), then `text`, then a `table` and its `numbers`."""
+"""Files as people save them: bytes (`source`), then `text` or another `grid`, then `numbers`."""

@@ -31,11 +31,6 @@ def heading_key(heading: str) -> str:
     return "".join(filter(str.isalnum, folded)) or folded.strip()
 
 
-def clean_name(name: str) -> str:
-    """One spelling for names that look the same: macOS stores accents as separate characters."""
-    return name if name.isascii() else unicodedata.normalize("NFC", name)
-
-
 def filled_width(cells: list[str]) -> int:
     """The number of cells, not counting empty ones at the end."""
     width = len(cells)
@@ -50,6 +45,8 @@ class DelimitedText:
     With `spaces`, a text without any usual separator is split at spaces. A separator that gives
     fewer than `min_columns` is not considered.
     """
+
+    decimal: str | None = None
 
     def __init__(
         self,

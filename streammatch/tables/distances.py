@@ -3,12 +3,9 @@
 from collections.abc import Iterator
 
 from streammatch.errors import quote
-from streammatch.tables.delimited import (
-    BROKEN_QUOTE,
-    DelimitedText,
-    Row,
-    clean_name,
-)
+from streammatch.tables.delimited import BROKEN_QUOTE, Row
+from streammatch.tables.grid import Grid
+from streammatch.tables.names import clean_name
 from streammatch.tables.numbers import NumberReader
 from streammatch.tables.source import MEGABYTE
 from streammatch.tables.text import GARBLED, is_garbled
@@ -20,7 +17,7 @@ MAX_DISTANCE = 1e100
 CAPPED = f"distances above {MAX_DISTANCE:g} count as {MAX_DISTANCE:g}"
 
 
-def whole_rows(table: DelimitedText, below: int = 0) -> Iterator[Row]:
+def whole_rows(table: Grid, below: int = 0) -> Iterator[Row]:
     """The rows below that line. A broken quote is an error."""
     for line, cells in table.rows():
         if not cells:

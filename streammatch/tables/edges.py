@@ -8,7 +8,6 @@ from typing import NamedTuple
 from streammatch.errors import quote
 from streammatch.tables.delimited import (
     MAX_TITLE_ROWS,
-    DelimitedText,
     Row,
     filled_width,
     heading_key,
@@ -21,6 +20,8 @@ from streammatch.tables.distances import (
     read_name,
     whole_rows,
 )
+from streammatch.tables.grid import Grid, open_grid
+from streammatch.tables.names import LookAlikes, as_seen
 from streammatch.tables.numbers import NumberReader, is_number
 from streammatch.tables.text import TextFile
 
@@ -52,10 +53,11 @@ def read_edges(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    sheet: str | int | None = None,
 ) -> list[tuple[str, str, float]]:
     """Return the edges of a file of `a,b,weight` rows, with or without a header."""
     with TextFile(path, encoding, MAX_FILE_BYTES) as file:
-        table = DelimitedText(file, delimiter, spaces=True, min_columns=3)
+        table = open_grid(file, delimiter, sheet, spaces=True, min_columns=3)
         layout = _layout(table)
         a, b, weight = layout.columns
 
@@ -63,7 +65,10 @@ def read_edges(
             return islice(whole_rows(table), len(layout.above), None)
 
         numbers = NumberReader(
-            file, table.delimiter, decimal, lambda: (row[weight : weight + 1] for _, row in body())
+            file,
+            table.delimiter,
+            decimal or table.decimal,
+            lambda: (row[weight : weight + 1] for _, row in body()),
         )
         nodes: dict[str, str] = {}  # as written -> as used; one string for each node
         edges: list[tuple[str, str, float]] = []
@@ -89,11 +94,27 @@ def read_edges(
             if len(cells) > 1 and not _named_columns(cells) and nodes.keys() & cells[:2]:
                 shown = quote("".join(cells[weight : weight + 1]))
                 raise file.error(f"the weight {shown} is not a number", line)
+        edges += _between_spellings(file, list(dict.fromkeys(nodes.values())))
         file.log_notes()
     return edges
 
 
-def _layout(table: DelimitedText) -> _Layout:
+def _between_spellings(file: TextFile, names: list[str]) -> list[tuple[str, str, float]]:
+    """Names that no eye can tell apart are one place, and an event may give either."""
+    first: dict[str, str] = {}
+    twice = [
+        (one, name) for name in names if (one := first.setdefault(as_seen(name), name)) != name
+    ]
+    if twice:
+        (one, other), more = twice[0], f", and so are {len(twice) - 1} more" * (len(twice) > 1)
+        file.note(
+            f"{quote(one)} is spelt twice, also as {quote(other)}{more}; took them as one place"
+        )
+    LookAlikes("places", file.note).see_all(first.values())
+    return [(one, other, 0.0) for one, other in twice]
+
+
+def _layout(table: Grid) -> _Layout:
     above: list[Row] = []
     columns = _Columns(a=0, b=1, weight=2)
     width = 3

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from streammatch.errors import quote
 from streammatch.tables.delimited import (
     MAX_TITLE_ROWS,
-    DelimitedText,
     Row,
     filled_width,
 )
@@ -23,6 +22,8 @@ from streammatch.tables.distances import (
     read_name,
     whole_rows,
 )
+from streammatch.tables.grid import Grid, open_grid
+from streammatch.tables.names import LookAlikes
 from streammatch.tables.numbers import NumberReader, is_number
 from streammatch.tables.text import TextFile
 
@@ -51,6 +52,7 @@ def read_matrix(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    sheet: str | int | None = None,
     symmetrize: Symmetrize | None = None,
 ) -> tuple[list[str], NDArray[np.float64]]:
     """Return the names in a square table's header, and its distances in that order.
@@ -59,7 +61,7 @@ def read_matrix(
     mirror image, so a triangle is enough.
     """
     with TextFile(path, encoding, MAX_FILE_BYTES) as file:
-        table = DelimitedText(file, delimiter, spaces=True)
+        table = open_grid(file, delimiter, sheet, spaces=True)
         header = _find_header(table)
         order = _column_order(file, header.cells, whole_rows(table, below=header.line))
 
@@ -75,8 +77,12 @@ def read_matrix(
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise file.error(f"the header names {quote(twice)} twice", header.line)
+        LookAlikes("places", file.note).see_all(names)
         numbers = NumberReader(
-            file, table.delimiter, decimal, lambda: (cells[shape.labelled :] for _, cells in body())
+            file,
+            table.delimiter,
+            decimal or table.decimal,
+            lambda: (cells[shape.labelled :] for _, cells in body()),
         )
         matrix = _fill_matrix(file, names, body(), shape.labelled, numbers)
         _make_symmetric(file, names, matrix, symmetrize)
@@ -87,7 +93,7 @@ def read_matrix(
     return names, matrix
 
 
-def _find_header(table: DelimitedText) -> _Header:
+def _find_header(table: Grid) -> _Header:
     """The first row about as wide as the table."""
     first = [(line, filled_width(row)) for line, row in islice(whole_rows(table), MAX_TITLE_ROWS)]
     if len(first) < 2:

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterable
 
 from streammatch.errors import quote
-from streammatch.tables.text import TextFile
+from streammatch.tables.remarks import Remarks
 
 _LONGEST_NUMBER = 400
 _ENOUGH_EVIDENCE = 1000
@@ -38,7 +38,7 @@ class NumberReader:
 
     def __init__(
         self,
-        file: TextFile,
+        file: Remarks,
         delimiter: str,
         decimal: str | None,
         numeric_cells: Callable[[], Iterable[list[str]]],

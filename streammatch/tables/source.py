@@ -1,32 +1,36 @@
-"""The bytes of a file or a pipe, unpacked if gzip, within limits, readable more than once."""
+"""The bytes of a file or a pipe, unpacked if compressed, within limits, readable many times."""
 
 import io
 import os
 import stat
 import sys
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 from streammatch.errors import InputError
+from streammatch.tables.compression import CHUNK_BYTES, UnpackError, compression_of
 
 MEGABYTE = 1 << 20
-CHUNK_BYTES = 1 << 16
 MAX_PIPED_BYTES = 1024 * MEGABYTE
-MAX_GZIP_RATIO = 200  # real logs shrink 5 to 30 times, a bomb about 1,000 times
-_RATIO_APPLIES_FROM = 16 * MEGABYTE
 
-_GZIP = b"\x1f\x8b"
+Kind = Literal["text", "parquet", "workbook"]
+
+_KINDS: dict[bytes, Kind] = {
+    b"PAR1\x15": "parquet",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+}
+_NOT_TEXT = {
+    "parquet": "a Parquet file, not text",
+    "workbook": "a zip archive or an Excel workbook, not text",
+}
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"PAR1\x15": "a Parquet file; export it as CSV or JSON Lines",
     b"SQLite format 3\0": "an SQLite database; export the table as CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
-    b"\xfd7zXZ\0": "compressed with xz; unpack it, or use gzip",
-    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
-    _GZIP: "compressed twice; unpack it once",
+    b"ARROW1\0": "an Arrow file; save it as Parquet",
+    b"Obj\x01": "an Avro file; export it as JSON Lines or Parquet",
+    b"7z\xbc\xaf": "a 7z archive; unpack it",
+    b"\x04\x22\x4d\x18": "compressed with lz4; unpack it",
 }
 
 
@@ -42,21 +46,22 @@ class Source:
         self._pipe: IO[bytes] | None = None
         self._owns_pipe = str(path) != "-"
         self._size = 0
+        self._unpacked: IO[bytes] | None = None
         try:
             opened = path.open("rb") if self._owns_pipe else sys.stdin.buffer
             if self._owns_pipe and stat.S_ISREG((status := os.fstat(opened.fileno())).st_mode):
                 self._file: IO[bytes] = opened
                 self._size = status.st_size
             else:
-                import tempfile
-
                 self._pipe = opened
-                self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                self._file = temporary_file()
         except (OSError, ValueError) as error:
             raise self._unreadable(error) from None
 
     def close(self) -> None:
         self._file.close()
+        if self._unpacked is not None:
+            self._unpacked.close()
         self._drop_pipe()
 
     def error(self, message: str, line: int | None = None) -> InputError:
@@ -64,57 +69,69 @@ class Source:
         where = self.name if line is None else f"{self.name}, line {line}"
         return InputError(f"{where}: {message}")
 
+    def kind(self) -> Kind:
+        return _kind_of(next(self._content(), b""))
+
     def check_whole(self) -> None:
-        """Refuse an endless pipe, a gzip bomb or a truncated archive now: parsing is far slower."""
-        if self._pipe is not None or self._read(0).startswith(_GZIP):
-            for _ in self.chunks():
+        """Refuse an endless pipe, a bomb or a truncated archive now: parsing is far slower."""
+        if self._pipe is not None or compression_of(self._read(0)):
+            for _ in self._content():
                 pass
 
     def chunks(self) -> Iterator[bytes]:
-        """Yield the unpacked content from its start."""
-        total = 0
-        for chunk in self._inflated() if self._read(0).startswith(_GZIP) else self._stored():
-            if total == 0:
-                for magic, kind in _OTHER_FORMATS.items():
-                    if chunk.startswith(magic):
-                        raise self.error(f"this is {kind}")
-            total += len(chunk)
-            if self._max_bytes is not None and total > self._max_bytes:
-                raise self.error(f"larger than the limit of {self._max_bytes // MEGABYTE} MB")
+        """Yield a text's unpacked bytes from their start."""
+        for number, chunk in enumerate(self._content()):
+            if number == 0 and (kind := _kind_of(chunk)) != "text":
+                raise self.error(f"this is {_NOT_TEXT[kind]}")
             yield chunk
+
+    def as_file(self) -> IO[bytes]:
+        """The unpacked content, for a library that seeks in it. It stays this object's to close."""
+        self.check_whole()
+        if not compression_of(self._read(0)):
+            if self._max_bytes is not None and self._size > self._max_bytes:
+                raise self._too_large(self._max_bytes)
+            self._file.flush()
+            return self._file
+        if self._unpacked is None:
+            try:
+                self._unpacked = temporary_file()
+                self._unpacked.writelines(self._content())
+                self._unpacked.flush()
+            except OSError as error:
+                raise self.error(f"no room to unpack it in TMPDIR: {error.strerror}") from None
+        return self._unpacked
+
+    def _content(self) -> Iterator[bytes]:
+        compression, total = compression_of(self._read(0)), 0
+        try:
+            for chunk in compression.unpack(self._stored()) if compression else self._stored():
+                if total == 0:
+                    self._refuse_other_formats(chunk)
+                total += len(chunk)
+                if self._max_bytes is not None and total > self._max_bytes:
+                    raise self._too_large(self._max_bytes)
+                yield chunk
+        except UnpackError as error:
+            raise self.error(str(error)) from None
+
+    def _refuse_other_formats(self, start: bytes) -> None:
+        if compression_of(start):
+            raise self.error("this is compressed twice; unpack it once")
+        if start[257:262] == b"ustar" and b"\0" in start[:257]:
+            raise self.error("this is a tar archive; unpack it")
+        for signature, kind in _OTHER_FORMATS.items():
+            if start.startswith(signature):
+                raise self.error(f"this is {kind}")
+
+    def _too_large(self, limit: int) -> InputError:
+        return self.error(f"larger than the limit of {limit // MEGABYTE} MB")
 
     def _stored(self) -> Iterator[bytes]:
         offset = 0
         while chunk := self._read(offset):
             offset += len(chunk)
             yield chunk
-
-    def _inflated(self) -> Iterator[bytes]:
-        inflater = zlib.decompressobj(wbits=31)
-        packed = unpacked = 0
-        for pending in self._stored():
-            packed += len(pending)
-            chunk = b""
-            while pending or (chunk and not inflater.eof):
-                if inflater.eof:  # gzip files may be joined end to end, or padded with zeros
-                    if not (pending := pending.lstrip(b"\0")):
-                        break
-                    inflater = zlib.decompressobj(wbits=31)
-                try:
-                    chunk = inflater.decompress(pending, CHUNK_BYTES)
-                except zlib.error as error:
-                    raise self.error(f"the gzip data is damaged ({error})") from None
-                pending = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-                unpacked += len(chunk)
-                if unpacked > max(_RATIO_APPLIES_FROM, packed * MAX_GZIP_RATIO):
-                    raise self.error(
-                        f"the gzip data grows more than the limit of {MAX_GZIP_RATIO} times; "
-                        "if that is right, unpack it first"
-                    )
-                if chunk:
-                    yield chunk
-        if not inflater.eof:
-            raise self.error("the gzip data is truncated; copy or export the file again")
 
     def _read(self, offset: int) -> bytes:
         try:
@@ -142,3 +159,13 @@ class Source:
 
     def _unreadable(self, error: Exception) -> InputError:
         return self.error(f"cannot be read: {getattr(error, 'strerror', None) or error}")
+
+
+def temporary_file() -> IO[bytes]:
+    import tempfile  # slow to import, and most runs need none
+
+    return tempfile.TemporaryFile()
+
+
+def _kind_of(start: bytes) -> Kind:
+    return next((kind for signature, kind in _KINDS.items() if start.startswith(signature)), "text")

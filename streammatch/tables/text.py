@@ -8,13 +8,13 @@ Other stray bytes are kept, so that only the rows that need them fail: see `is_g
 import codecs
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import IO, NamedTuple, Self
 
 from streammatch.errors import quote
-from streammatch.tables.source import MEGABYTE, Source
+from streammatch.tables.source import MEGABYTE, Source, temporary_file
 
 MAX_LINE_BYTES = 16 * MEGABYTE
 MAX_TEXT_BYTES = 16 * MEGABYTE
@@ -70,12 +70,21 @@ class TextFile(Source):
         super().__init__(path, max_bytes)
         self.notes: list[str] = []
         self._encoding = encoding
+        self._helpers = ExitStack()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def close(self) -> None:
+        super().close()
+        self._helpers.close()
+
+    def scratch_file(self) -> IO[bytes]:
+        """A temporary file that lasts as long as this one is open."""
+        return self._helpers.enter_context(temporary_file())
 
     def note(self, message: str) -> None:
         if message not in self.notes:

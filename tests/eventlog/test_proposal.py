@@ -16,5 +16,5 @@ from streammatch.eventlog.proposal import propose_config
 )
 def test_neither_an_object_nor_a_rating_is_proposed_as_the_owner(row, owner, location, tmp_path):
     (tmp_path / "log").write_text(json.dumps({"at": "2024-01-31 14:30", **row}))
-    [mapping] = tomllib.loads(propose_config(tmp_path / "log"))["log"]["events"]
+    [mapping] = tomllib.loads(propose_config(tmp_path / "log").text)["log"]["events"]
     assert (mapping.get("owner"), mapping["location"]) == (owner, location)

@@ -243,7 +243,7 @@ def test_a_proposed_config_is_valid(log, changes, saving, damage, tmp_path):
     rows = rows if saving.layout == "table" else as_json_values(rows)
     path = saving.write(tmp_path / "log", rows, damage)
     try:
-        proposed = propose_config(path)
+        proposed = propose_config(path).text
     except InputError as error:
         assert str(error).startswith(str(path))
         return

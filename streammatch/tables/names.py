@@ -1,0 +1,49 @@
+"""Names that look the same, and are not."""
+
+import unicodedata
+from collections.abc import Callable, Iterable
+
+from streammatch.errors import quote
+
+_MOST_WATCHED = 100_000
+_MOST_TOLD = 10
+
+
+def clean_name(name: str) -> str:
+    """One spelling for names that look the same: macOS stores accents as separate characters."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name)
+
+
+def as_seen(name: str) -> str:
+    """The name without what the eye cannot see: kinds and runs of spaces, and zero-width marks."""
+    if not name.isascii():
+        visible = (char for char in name if unicodedata.category(char) != "Cf")
+        name = unicodedata.normalize("NFC", "".join(visible))
+    return " ".join(name.split())
+
+
+class LookAlikes:
+    """Tells of names that differ only in spaces or letter case. `what` is such as "pools"."""
+
+    def __init__(self, what: str, tell: Callable[[str], None], known: Iterable[str] = ()) -> None:
+        self._what = what
+        self._tell = tell
+        self._first = {as_seen(name).casefold(): name for name in known}
+        self._seen = set(known)
+        self._told = 0
+
+    def see(self, name: str) -> None:
+        if name in self._seen or len(self._seen) >= _MOST_WATCHED:
+            return
+        self._seen.add(name)
+        first = self._first.setdefault(as_seen(name).casefold(), name)
+        if first != name and self._told < _MOST_TOLD:
+            self._told += 1
+            self._tell(
+                f"the {self._what} {quote(first)} and {quote(name)} differ only in spaces or "
+                "letter case; they are kept apart"
+            )
+
+    def see_all(self, names: Iterable[str]) -> None:
+        for name in names:
+            self.see(name)
