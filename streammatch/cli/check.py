@@ -27,11 +27,16 @@ def check(
 ) -> None:
     """Validate a config, and show the waits that it implies."""
     from streammatch.config import build_specs
+    from streammatch.topics.formats import TopicFormats
 
     settings = common.read_config(config)
     specs = build_specs(settings)
     if on_kafka:
-        _check_cluster(common.kafka_of(settings, "check --kafka"))
+        cluster = common.kafka_of(settings, "check --kafka")
+        if registry := TopicFormats(settings).registry:
+            registry.greet()
+            print(printable(f"{'fit':8}schema registry: {registry.url} answers"), flush=True)
+        _check_cluster(cluster)
         return
     at_once = build_specs(settings.with_settings(accept_within=0.0))
     lines = [line for name in specs.named for line in _describe(settings, specs, at_once, name)]
@@ -45,6 +50,7 @@ def check(
         from streammatch.kafka.connection import client_options
 
         client_options(kafka)  # reads the certificate and password files
+        TopicFormats(settings)  # and the registry's
         route = f"{', '.join(kafka.input)} -> {kafka.output}"
         lines += [f"kafka: {route}, group {kafka.group}, at {', '.join(kafka.bootstrap)}"]
     print("\n".join(map(printable, lines)))

@@ -38,7 +38,7 @@ def run(
         from streammatch.kafka.gateway import Gateway
 
         gateway = Gateway(settings.api, specs, settings.kafka) if settings.api else None
-        run_daemon(partial(serve_kafka, settings.kafka, specs, gateway=gateway), address, gateway)
+        run_daemon(partial(serve_kafka, settings, specs, gateway=gateway), address, gateway)
     else:
         from streammatch.runtime.service import LocalService
         from streammatch.runtime.stdio import serve_stdio

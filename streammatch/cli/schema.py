@@ -6,11 +6,13 @@ import typer
 
 def schema(
     of: Annotated[
-        Literal["event", "decision", "config"] | None,
-        typer.Argument(help="Print just this one; else an object with all three."),
+        Literal["event", "decision", "config", "avro"] | None,
+        typer.Argument(help="Print just this one; avro is the decisions' Avro schema."),
     ] = None,
 ) -> None:
     """Print the JSON Schemas of events, decisions and the config."""
     from streammatch.config.schemas import schemas
+    from streammatch.topics.decisions import avro_schema
 
-    print(json.dumps(schemas()[of] if of else schemas(), indent=2))
+    chosen = avro_schema() if of == "avro" else schemas()[of] if of else schemas()
+    print(json.dumps(chosen, indent=2))

@@ -11,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    SecretStr,
     ValidationInfo,
     model_validator,
 )
@@ -73,3 +74,12 @@ NotNegative = Annotated[float, Field(ge=0, le=1e15)]
 Names = BeforeValidator(
     lambda value: [name.strip() for name in value.split(",")] if isinstance(value, str) else value
 )
+
+
+class Tls(Table):
+    """Without `ca_file`, the system's certificates are trusted."""
+
+    ca_file: File | None = None
+    cert_file: File | None = None
+    key_file: File | None = None
+    key_password: SecretStr | None = None

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SecretStr, model_validator
 
-from streammatch.config.base import File, Names, Table, WebAddress
+from streammatch.config.base import File, Names, Table, Tls, WebAddress
 from streammatch.config.topics import Registry, TopicMapping
 from streammatch.errors import ConfigError
 
@@ -20,15 +20,6 @@ _PASSWORD_KEYS = {"username", "password", "password_file"}
 _PROVIDER_KEYS = {"token_provider", "token_arguments", "extensions"}
 _OIDC_KEYS = {"token_url", "token_ca_file", "scope", "audience", "extensions"}
 _OIDC_KEYS |= {"client_id", "client_secret", "client_secret_file", "client_auth"}
-
-
-class Tls(Table):
-    """Without `ca_file`, the system's certificates are trusted."""
-
-    ca_file: File | None = None
-    cert_file: File | None = None
-    key_file: File | None = None
-    key_password: SecretStr | None = None
 
 
 class Sasl(Table):

@@ -4,11 +4,12 @@ from typing import Literal, Self
 
 from pydantic import Field, SecretStr, model_validator
 
-from streammatch.config.base import File, Table, WebAddress
+from streammatch.config.base import File, Tls, WebAddress
 from streammatch.config.mapping import CellSettings, EventMapping
 from streammatch.errors import quote
 
 _PARTS_OF_A_RECORD = ("$key", "$value", "$timestamp")
+_BESIDE_THE_VALUE = ("$key", "$headers.")
 _PATHS_WITHIN = ("$key.", "$value.", "$headers.")
 
 
@@ -37,8 +38,18 @@ class TopicMapping(EventMapping, CellSettings):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _check_tombstones(self) -> Self:
+        paths = [str(self.id), *(() if self.pool is None else (str(self.pool),))]
+        if self.tombstones == "cancel" and not all(p.startswith(_BESIDE_THE_VALUE) for p in paths):
+            raise ValueError(
+                'a tombstone has no value, so tombstones = "cancel" needs the id, and the pool '
+                "unless it is in `set`, to come from $key or $headers"
+            )
+        return self
 
-class Registry(Table):
+
+class Registry(Tls):
     """A schema registry with Confluent's REST routes."""
 
     url: WebAddress
@@ -46,9 +57,6 @@ class Registry(Table):
     password: SecretStr | None = None
     password_file: File | None = None
     token: SecretStr | None = Field(None, description="A bearer token, in place of a password")
-    ca_file: File | None = None
-    cert_file: File | None = None
-    key_file: File | None = None
     timeout: float = Field(10.0, ge=0.1, le=300)
 
     @model_validator(mode="after")

@@ -23,6 +23,7 @@ _WORDS_FOR = {
     "update": "change changed modified modify move moved updated",
 }
 _TYPE_OF = {word: kind for kind, words in _WORDS_FOR.items() for word in words.split()}
+_AXES = {"latitude": "lat", "longitude": "lon", "lng": "lon"}
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -103,7 +104,7 @@ def location(cells: list[str], metric_kind: str, numbers: NumberReader) -> objec
         return numbers.parse(cell)
     if metric_kind == "geo":
         if isinstance(position := _json(cell), dict):
-            return position
+            return {_AXES.get(axis, axis): degrees for axis, degrees in position.items()}
         raise ValueError(f"{quote(cell)} is no position; a geo metric needs columns lat and lon")
     return clean_name(cell)
 

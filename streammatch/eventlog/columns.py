@@ -32,7 +32,7 @@ _OTHER_NAMES = {
     "lat": ("latitude",),
     "lon": ("longitude", "lng", "long"),
 }
-_LOCATION_FIELDS = ("location", "lat", "lon")
+LOCATION_FIELDS = ("location", "lat", "lon")
 _MOST_SHOWN = 12
 
 Cells = Sequence[str] | Mapping[int, str]
@@ -150,8 +150,8 @@ class Header:
         if len(data_keys) > 1 and any(map(is_garbled, data_keys)):
             raise self._file.error(GARBLED, self.line)
         settled = binding.named | binding.constants.keys() | set(unread)
-        if settled.intersection(_LOCATION_FIELDS):
-            settled.update(_LOCATION_FIELDS)
+        if settled.intersection(LOCATION_FIELDS):
+            settled.update(LOCATION_FIELDS)
         if mapped and "type" not in mapping.values:
             settled.add("type")  # in a foreign table that is a type of trip or of customer
         has_types = "type" in binding.named or "type" in binding.constants

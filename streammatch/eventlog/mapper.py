@@ -10,7 +10,14 @@ import msgspec
 
 from streammatch.errors import EventError, quote
 from streammatch.eventlog import cells as convert
-from streammatch.eventlog.columns import RANGE_FIELDS, TYPES_THAT_READ, Binding, Cells, Header
+from streammatch.eventlog.columns import (
+    LOCATION_FIELDS,
+    RANGE_FIELDS,
+    TYPES_THAT_READ,
+    Binding,
+    Cells,
+    Header,
+)
 from streammatch.eventlog.content import RowError
 from streammatch.eventlog.party_rows import MEMBER
 from streammatch.eventlog.time_reader import TimeReader
@@ -24,10 +31,12 @@ if TYPE_CHECKING:
     from streammatch.config.models import Config, PoolSettings
 
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+(?:09|1\d)")
-_PLACE = ("location", "lat", "lon")
-_CAUSES = {**dict.fromkeys(("time", "since"), "bad_time"), **dict.fromkeys(_PLACE, "bad_location")}
+_CAUSES = {
+    **dict.fromkeys(("time", "since"), "bad_time"),
+    **dict.fromkeys(LOCATION_FIELDS, "bad_location"),
+}
 # Where the config names a column for one of these, a blank cell is a fault and not a default.
-_NEVER_BLANK = ("id", "pool", "side", *_PLACE)
+_NEVER_BLANK = ("id", "pool", "side", *LOCATION_FIELDS)
 # NA is also North America, Namibia, and a zone: a word for "no value" is a name in these.
 _ALWAYS_NAMES = ("id", "type", "pool", "side", "roles", "data")
 _NAMED_PLACES = ("matrix", "graph", "tree")
@@ -72,10 +81,12 @@ class RowMapper:
             self._source.note(f"made no event of the rows in which {column} is blank")
         return True
 
-    def event(self, binding: Binding, row: Cells, line: int, row_id: str) -> Event | RowError:
+    def event(
+        self, binding: Binding, row: Cells, line: int, row_id: str | None
+    ) -> Event | RowError:
         """`row_id` serves where no column has ids."""
         fields: dict[str, Any] = dict(binding.constants)
-        if "id" not in binding.columns:
+        if row_id is not None and "id" not in binding.columns:
             fields["id"] = f"{binding.id_prefix}{row_id}{binding.id_suffix}"
         name = ""
         try:
@@ -147,7 +158,7 @@ class RowMapper:
     def _needs(self, binding: Binding, name: str, fields: dict[str, Any]) -> bool:
         if name == "time":
             return not self._is_live
-        if name in _PLACE:
+        if name in LOCATION_FIELDS:
             if "members" in fields or self._pool(fields).default_location is not None:
                 return False
         elif name != "side" and fields.get("type") == "backfill":
@@ -193,7 +204,7 @@ class RowMapper:
         if is_member:
             fields["id"] = fields["party"]
         if fields.get("all") and "id" not in binding.columns:
-            del fields["id"]
+            fields.pop("id", None)
         for name, column in binding.lists.items():
             if is_garbled(row[column]):
                 raise EventError("bad_encoding", f"{name}: {GARBLED}")

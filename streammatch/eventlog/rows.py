@@ -72,12 +72,13 @@ class TableRows:
         self.decimal = settings.decimal or self._table.decimal
         top = next(self._table.rows(), (1, []))
         line, cells = find_header(self._table.rows(), settings.events) or top
+        self._written: list[str] = []
         if settings.header is False:
-            self._first, self._written = top[0], []
+            self._first = top[0]
         elif settings.header is None and _needs_no_names(settings) and self._is_whole_row(cells):
             line = next(at for at, cells in self._table.rows() if self._is_whole_row(cells))
             file.note(f"took line {line} as data, not as a header; `header` in [log] changes that")
-            self._first, self._written = line, []
+            self._first = line
         else:
             self._first, self._written = line + 1, cells
         if top[0] < line and settings.header is not False:

@@ -21,6 +21,8 @@ MAX_EVENT_BYTES: Final = 256 * 1024  # two requests' data must fit one Kafka rec
 
 Fields = tuple[str, ...]
 
+NEEDS_A_REGISTRY: Final = "looks like a schema registry's format, which needs [kafka.registry]"
+
 _BYTE_ORDER_MARK: Final = b"\xef\xbb\xbf"
 _BAD_JSON: Final = (ValueError, RecursionError)
 _KEPT_AS_TEXT: Final = ("data", *OPTIONAL_FIELDS)
@@ -167,4 +169,5 @@ def _explain_bad_json(text: bytes, error: ValueError) -> EventError:
                 return EventError("not_finite", message, readable_id(document.get("id")))
     except _BAD_JSON:
         pass
-    return EventError("malformed", f"not valid JSON ({error}): {quote(text)}")
+    hint = f"; it {NEEDS_A_REGISTRY}" if text.startswith(b"\0\0") else ""
+    return EventError("malformed", f"not valid JSON ({error}): {quote(text)}{hint}")

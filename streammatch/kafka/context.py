@@ -13,6 +13,7 @@ from streammatch.kafka.watch import TopicWatch
 from streammatch.matcher.spec import Specs
 from streammatch.runtime.clock import Clock
 from streammatch.runtime.monitor import Monitor
+from streammatch.topics.formats import TopicFormats
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Context:
     watch: TopicWatch
     monitor: Monitor
     clock: Clock
+    formats: TopicFormats
     # Shards take records in turn, so that commits and heartbeats get theirs however many there are.
     turn: anyio.Lock = field(default_factory=lambda: anyio.Lock(fast_acquire=True))
 

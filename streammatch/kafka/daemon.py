@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack
 
 import anyio
 
-from streammatch.config.kafka import Kafka
+from streammatch.config.models import Config
 from streammatch.errors import BrokerError
 from streammatch.kafka import connection, presence
 from streammatch.kafka.context import Context
@@ -18,6 +18,7 @@ from streammatch.matcher.spec import Specs
 from streammatch.runtime.clock import WALL_CLOCK, Clock
 from streammatch.runtime.loop import first_error
 from streammatch.runtime.monitor import Monitor
+from streammatch.topics.formats import TopicFormats
 
 log = logging.getLogger(__name__)
 
@@ -27,27 +28,29 @@ _REMINDER_INTERVAL = 10.0
 
 
 async def serve_kafka(
-    kafka: Kafka,
+    config: Config,
     specs: Specs,
     monitor: Monitor,
     stop: anyio.Event,
     clock: Clock = WALL_CLOCK,
     gateway: Gateway | None = None,
 ) -> None:
-    await _Daemon(kafka, specs, monitor, stop, clock, gateway).run()
+    await _Daemon(config, specs, monitor, stop, clock, gateway).run()
 
 
 class _Daemon:
     def __init__(
         self,
-        kafka: Kafka,
+        config: Config,
         specs: Specs,
         monitor: Monitor,
         stop: anyio.Event,
         clock: Clock,
         gateway: Gateway | None,
     ) -> None:
-        self._kafka = kafka
+        assert config.kafka is not None
+        self._kafka = config.kafka
+        self._formats = TopicFormats(config)
         self._specs = specs
         self._monitor = monitor
         self._stop = stop
@@ -62,6 +65,7 @@ class _Daemon:
                 tasks.start_soon(self._cut_short_after_stop, tasks.cancel_scope)
                 tasks.start_soon(self._remind)
                 await self._reach_broker()
+                tasks.start_soon(self._formats.register_decisions)
                 backoff = connection.Backoff()
                 while not await self._try_session():
                     await backoff.wait()
@@ -116,4 +120,6 @@ class _Daemon:
         await stack.enter_async_context(connection.started(member, kafka))
         group = Group(kafka, topology, member.client, client_id, monitor)
         watch = TopicWatch(admin, list(topology.partitions))
-        return Context(kafka, self._specs, topology, admin, group, watch, monitor, self._clock)
+        return Context(
+            kafka, self._specs, topology, admin, group, watch, monitor, self._clock, self._formats
+        )

@@ -14,6 +14,7 @@ from msgspec import Struct
 
 from streammatch.errors import StateError
 from streammatch.matcher.state import EngineState, Ticket
+from streammatch.topics.decisions import Registration
 
 FORMAT = 1
 _HEADER = struct.Struct(">HII")
@@ -90,6 +91,7 @@ class Snapshot(Struct, tag="snapshot"):
     topic_ids: dict[str, bytes] = {}  # of the topics that `offsets` are in, where known
     traffic: Traffic | None = None  # None if its writer did not count
     traces: list[Trace] = []
+    registration: Registration | None = None  # of the decisions' Avro schema
 
 
 class ForwardedRecord(Struct, array_like=True, gc=False):

@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 import anyio
@@ -77,6 +78,15 @@ class Intake:
                     take(at.topic, at.partition, records, self._context.clock())
             on_work()
 
+        async def hand_over_mapped(at: TopicPartition, records: list[Any]) -> None:
+            while records:
+                outcomes = await formats.read(
+                    at.topic, at.partition, records, self._context.monitor
+                )
+                taken, records = records[: len(outcomes)], records[len(outcomes) :]
+                await hand_over(partial(self._shard.take_mapped, outcomes), at, taken)
+
+        formats = self._context.formats
         settle_at = anyio.current_time() + _SETTLE_INTERVAL
         while True:
             wait = max(0.0, settle_at - anyio.current_time())
@@ -90,8 +100,10 @@ class Intake:
                         if is_enough and ends_entry(record.value):
                             await hand_over(self._take_parcels, partition, self._chunks)
                             self._chunks = []
-                else:
+                elif formats.are_plain(partition.topic, records):
                     await hand_over(self._shard.take_input, partition, records)
+                else:
+                    await hand_over_mapped(partition, records)
             self._has_records = False
             if anyio.current_time() >= settle_at:
                 settle_at = anyio.current_time() + _SETTLE_INTERVAL

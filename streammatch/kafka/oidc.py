@@ -7,15 +7,15 @@ from contextlib import suppress
 from http.client import HTTPException
 from typing import Any
 from urllib import request as http
-from urllib.error import HTTPError, URLError
-from urllib.parse import quote_plus, urlencode, urlsplit
+from urllib.error import HTTPError
+from urllib.parse import quote_plus, urlencode
 
 from streammatch.config.kafka import Sasl
 from streammatch.kafka.tokens import FETCH_TIMEOUT, Token, TokenError
+from streammatch.webclient import cause_of, opener, show_failure
 
 _MAX_ANSWER_BYTES = 1 << 20
 _BUSY = (408, 429)
-_LOOPBACK = ("localhost", "127.0.0.1", "::1")
 # Only the standard's own codes are shown: any other text could repeat the secret.
 _ADVICE = {
     "invalid_client": "check kafka.sasl.client_id, client_secret and client_auth",
@@ -32,17 +32,16 @@ def fetch_token(sasl: Sasl, secret: str, trust: ssl.SSLContext) -> Token:
     source = f"the token endpoint {sasl.token_url.partition('?')[0]}"
     try:
         request = _request(sasl, secret)
-        with _opener(sasl.token_url, trust).open(request, timeout=FETCH_TIMEOUT) as response:
+        with opener(sasl.token_url, trust).open(request, timeout=FETCH_TIMEOUT) as response:
             answer = _read(response)
     except HTTPError as error:
         raise _refusal(source, error) from None
     except (OSError, HTTPException, ValueError) as error:
-        cause = error.reason if isinstance(error, URLError) else error
+        cause = cause_of(error)
         if isinstance(cause, ssl.SSLCertVerificationError):
             problem = f"the certificate of {source} is not trusted: {cause.verify_message}"
             raise TokenError(f"{problem}; check kafka.sasl.token_ca_file", lasting=True) from None
-        shown = cause if isinstance(cause, OSError) and cause.errno else type(cause).__name__
-        raise TokenError(f"cannot reach {source}: {shown}") from None
+        raise TokenError(f"cannot reach {source}: {show_failure(error)}") from None
     life = None
     with suppress(KeyError, TypeError, ValueError, OverflowError):
         life = float(answer["expires_in"])
@@ -60,20 +59,6 @@ def _request(sasl: Sasl, secret: str) -> http.Request:
         headers["Authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
     body = urlencode({key: value for key, value in form.items() if value is not None})
     return http.Request(sasl.token_url, body.encode(), headers)
-
-
-def _opener(url: str, trust: ssl.SSLContext) -> http.OpenerDirector:
-    """It follows no redirect, which would take the secret elsewhere."""
-    opener = http.OpenerDirector()
-    for handler in (
-        http.ProxyHandler({} if urlsplit(url).hostname in _LOOPBACK else None),
-        http.HTTPHandler(),
-        http.HTTPSHandler(context=trust),
-        http.HTTPDefaultErrorHandler(),
-        http.HTTPErrorProcessor(),
-    ):
-        opener.add_handler(handler)
-    return opener
 
 
 def _read(response: Any) -> dict[str, Any]:

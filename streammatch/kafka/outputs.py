@@ -69,11 +69,14 @@ class Outputs:
     def add(self, transaction: Transaction, work: Work) -> None:
         surely_fits = self._limit(self._output.topic) // 2 - _FRAMING
         needs_key = self._needs_key(self._output.topic)
+        avro = self._context.formats.avro
         for pool, text, traces in work.decisions:
             lines = text.split(b"\n")[:-1]
-            is_small = len(text) < surely_fits or max(map(len, lines)) < surely_fits
+            values = lines if avro is None else list(map(avro.encode, lines))
+            is_short = avro is None and len(text) < surely_fits
+            is_small = is_short or max(map(len, values)) < surely_fits
             if is_small and not traces and (pool is not None or not needs_key):
-                transaction.add(self._output, lines, key=pool)
+                transaction.add(self._output, values, key=pool)
                 continue
             for line in lines:
                 key = _id_of(line).encode() if pool is None and needs_key else pool
@@ -92,20 +95,25 @@ class Outputs:
     ) -> None:
         """One that is too large goes without its `data`, and whole to the dead letters."""
         topic, limit = self._output.topic, self._limit(self._output.topic) - _size_of(traces)
+        value = self._encoded(line)
         if (
-            len(line) + len(key or b"") + _FRAMING < limit
-            or transaction.size_alone(line, key) <= limit  # once compressed
+            len(value) + len(key or b"") + _FRAMING < limit
+            or transaction.size_alone(value, key) <= limit  # once compressed
             or (fields := _decode_fields(line)).pop("data", None) is None
         ):
-            transaction.add(self._output, [line], key, traces)
+            transaction.add(self._output, [value], key, traces)
             return
         id = _id_of(line)
-        reason = f"decision {quote(id)} has {len(line)} bytes, and topic {topic} takes {limit}"
+        reason = f"decision {quote(id)} has {len(value)} bytes, and topic {topic} takes {limit}"
         log.warning("%s; it is published without its data", reason)
-        marked = [*traces, ("truncated_from", str(len(line)).encode())]
-        transaction.add(self._output, [msgspec.json.encode(fields)], key, marked)
+        marked = [*traces, ("truncated_from", str(len(value)).encode())]
+        transaction.add(self._output, [self._encoded(msgspec.json.encode(fields))], key, marked)
         headers = {"cause": "decision_too_large", "reason": reason, "topic": topic, "decision": id}
         self._add_letter(transaction, id, key, line, headers, traces)
+
+    def _encoded(self, line: bytes) -> bytes:
+        avro = self._context.formats.avro
+        return line if avro is None else avro.encode(line)
 
     def _add_letter(
         self,
@@ -129,9 +137,8 @@ class Outputs:
         if key is None and self._needs_key(topic):
             key = id.encode()
         key = key and key[: min(_MAX_KEY_BYTES, self._limit(topic) // 4)]
-        transaction.add(
-            self._letters, [value], key, [*kept, *listed]
-        )  # of two alike, the last counts
+        # Of two headers with one name, readers take the last.
+        transaction.add(self._letters, [value], key, [*kept, *listed])
 
     def _limit(self, topic: str) -> int:
         described = self._context.watch.settings(topic).record_limit

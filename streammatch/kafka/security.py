@@ -2,18 +2,17 @@
 
 import ssl
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from aiokafka import errors
 from aiokafka.conn import create_conn
 from aiokafka.protocol.metadata import MetadataRequest
-from pydantic import SecretStr
 
-from streammatch.config.kafka import Kafka, Sasl, Tls
-from streammatch.errors import BrokerError, ConfigError, InputError
+from streammatch.config.base import Tls
+from streammatch.config.credentials import read_secret, tls_context
+from streammatch.config.kafka import Kafka, Sasl
+from streammatch.errors import BrokerError, ConfigError
 from streammatch.kafka.tokens import Token, TokenError, Tokens, from_provider
-from streammatch.tables.text import read_text
 
 _BAD_CREDENTIALS = (errors.SaslAuthenticationFailed, errors.UnsupportedSaslMechanismError)
 _CERTIFICATE_ALERTS = ("CERTIFICATE", "UNKNOWN_CA")
@@ -31,7 +30,7 @@ def options(kafka: Kafka) -> dict[str, Any]:
     transport = "PLAINTEXT" if kafka.tls is None else "SSL"
     options: dict[str, Any] = {"security_protocol": transport}
     if kafka.tls is not None:
-        options["ssl_context"] = _tls_context(kafka.tls)
+        options["ssl_context"] = tls_context("kafka.tls", kafka.tls)
     if (sasl := kafka.sasl) is not None:
         options["security_protocol"] = f"SASL_{transport}"
         options["sasl_mechanism"] = sasl.mechanism
@@ -39,7 +38,9 @@ def options(kafka: Kafka) -> dict[str, Any]:
             options["sasl_oauth_token_provider"] = _tokens_for(sasl)
         else:
             options["sasl_plain_username"] = sasl.username
-            options["sasl_plain_password"] = _secret("password", sasl.password, sasl.password_file)
+            options["sasl_plain_password"] = read_secret(
+                "kafka.sasl.password", sasl.password, sasl.password_file
+            )
     return options
 
 
@@ -141,32 +142,9 @@ def _oidc_token(sasl: Sasl) -> Token:
 
 
 def _oidc_files(sasl: Sasl) -> tuple[str, ssl.SSLContext]:
-    secret = _secret("client_secret", sasl.client_secret, sasl.client_secret_file)
+    secret = read_secret("kafka.sasl.client_secret", sasl.client_secret, sasl.client_secret_file)
     try:
         return secret, ssl.create_default_context(cafile=sasl.token_ca_file)
     except OSError as error:
         problem = f"cannot load {sasl.token_ca_file}: {error}"
         raise ConfigError(f"kafka.sasl.token_ca_file: {problem}") from None
-
-
-def _secret(key: str, given: SecretStr | None, file: Path | None) -> str:
-    if given is not None:
-        return given.get_secret_value()
-    assert file is not None
-    try:
-        return read_text(file).removesuffix("\n")
-    except InputError:  # its message could quote the file
-        raise ConfigError(f"kafka.sasl.{key}_file: cannot read {file}") from None
-
-
-def _tls_context(tls: Tls) -> ssl.SSLContext:
-    key = "ca_file"
-    try:
-        context = ssl.create_default_context(cafile=tls.ca_file)
-        if tls.cert_file is not None:
-            key = "cert_file"
-            password = tls.key_password.get_secret_value() if tls.key_password else ""
-            context.load_cert_chain(tls.cert_file, tls.key_file, password)
-    except OSError as error:
-        raise ConfigError(f"kafka.tls.{key}: cannot load {getattr(tls, key)}: {error}") from None
-    return context

@@ -148,6 +148,25 @@ class Shard:
             self._take(topic, partition, record)
         self._close_batch(topic, partition, records)
 
+    def take_mapped(
+        self,
+        outcomes: list[bytes | EventError | None],
+        topic: str,
+        partition: int,
+        records: list[Any],
+        now: float,
+    ) -> None:
+        """Each record's outcome is its event as JSON, or why it has none; None passes it over."""
+        self.tick(now)
+        for number, outcome in enumerate(outcomes):
+            record = records[number]
+            self.work.size += _RECORD_WEIGHT + len(record.value or b"")
+            if isinstance(outcome, EventError):
+                self._reject(outcome, None, topic, partition, record)
+            elif outcome is not None:
+                self._take(topic, partition, _to_forward(record, outcome, record.value))
+        self._close_batch(topic, partition, records)
+
     def take_forwarded(self, topic: str, partition: int, records: list[Any], now: float) -> None:
         self.tick(now)
         chunks = [record.value for record in records]
@@ -213,9 +232,7 @@ class Shard:
                 event = decode_slowly(value)
             home = self._home_of(event.pool)
             if home != self.number:
-                forwarded = ForwardedRecord(
-                    record.offset, timestamp, value, list(headers), record.key
-                )
+                forwarded = _to_forward(record, value, getattr(record, "original", None))
                 self._forward(home, topic, partition, forwarded)
                 return
             if self._overlap:
@@ -302,6 +319,11 @@ class Shard:
             for decision in decisions:
                 headers = self.traces.of_decision(pool, decision)
                 self.work.decisions.append(Lines(key, encode_lines([decision]), headers))
+
+
+def _to_forward(record: Any, value: bytes, original: bytes | None) -> ForwardedRecord:
+    headers = list(record.headers)
+    return ForwardedRecord(record.offset, record.timestamp, value, headers, record.key, original)
 
 
 def _plain_event(value: bytes) -> Event | None:

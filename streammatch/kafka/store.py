@@ -20,6 +20,7 @@ from streammatch.kafka.shard import Shard, Work
 from streammatch.kafka.transactions import Transaction
 from streammatch.matcher.snapshots import snapshot
 from streammatch.timers import NEVER
+from streammatch.topics.decisions import Registration
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +48,7 @@ class Store:
         self._chunk_bytes = outputs.batch_bytes()
         self._new_traffic = Traffic()
         self._recorded = -NEVER
+        self._stored_registration: Registration | None = None
         self._last_snapshot = 0  # its offset
         self._has_new_snapshot = anyio.Event()
 
@@ -69,6 +71,9 @@ class Store:
             traffic or Traffic(),
         )
         self._recorded, self.topic_ids = last.recorded, last.topic_ids
+        self._stored_registration = last.registration
+        if avro := self._context.formats.avro:
+            avro.recall(last.registration)
         self._shard.offsets.update(history.offsets())
         for changes in (last.traces, *(delta.traces for delta in history.deltas)):
             self._shard.traces.restore(changes)
@@ -115,9 +120,8 @@ class Store:
         for bulletin in work.bulletins:
             transaction.add(self._bulletins, to_chunks(bulletin, self._chunk_bytes))
         delta.traffic, self._new_traffic = self._new_traffic, Traffic()
-        with_snapshot = self._add_state(
-            transaction, work, delta, force_snapshot or work.wants_snapshot
-        )
+        force_snapshot |= self._note_registration() or work.wants_snapshot
+        with_snapshot = self._add_state(transaction, work, delta, force_snapshot)
         first_offsets = await self._commit(transaction, delta.offsets)
         monitor.commits.add(anyio.current_time() - began)
         monitor.tally.merge(work.tally)
@@ -177,6 +181,12 @@ class Store:
             raise errors.KafkaError(f"topic {self._state.topic} gave no offset")
         return await read_history(self._context.kafka, self._shard.number, until=barrier + 1)
 
+    def _note_registration(self) -> bool:
+        """Whether it is new. Once it is stored, a restore needs no registry."""
+        avro, before = self._context.formats.avro, self._stored_registration
+        self._stored_registration = avro.registration if avro else None
+        return self._stored_registration != before
+
     def _add_parcels(self, transaction: Transaction, work: Work) -> None:
         topic, sent = self._context.kafka.forward_topic, self.traffic.sent
         for home, parcel in work.parcels:
@@ -217,6 +227,7 @@ class Store:
             topic_ids=self.topic_ids,
             traffic=self.traffic,
             traces=self._shard.traces.snapshot(),
+            registration=self._stored_registration,
         )
 
     async def _trim(self) -> None:

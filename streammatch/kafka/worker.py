@@ -69,6 +69,7 @@ class Worker:
             began = anyio.current_time()
             store = Store(context, self.shard, producer, self._outputs)
             await store.restore()
+            await context.formats.wait_until_writable(f"shard {number}", context.monitor)
             self.shard.hand_over_strays(kafka.forward_topic)
             if interval := roll_call_interval(kafka):
                 self.shard.serve_api(interval)

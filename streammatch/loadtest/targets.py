@@ -26,6 +26,8 @@ from streammatch.loadtest.observer import Observer
 from streammatch.loadtest.producer import Plan, Produced, Send, produce
 from streammatch.runtime.loop import Arrivals, first_error, serve
 from streammatch.runtime.process import configure_logging, run_async
+from streammatch.topics.decisions import AvroDecisions
+from streammatch.topics.registry import RegistryClient
 
 _PROCESSES = multiprocessing.get_context("spawn")
 _decode = msgspec.json.Decoder(Decision).decode
@@ -110,7 +112,7 @@ async def on_kafka(config: Config, observer: Observer, producers: int) -> AsyncI
                 await child.reply()
             with first_error():
                 async with anyio.create_task_group() as tasks:
-                    tasks.start_soon(_watch, reader, observer)
+                    tasks.start_soon(_watch, reader, observer, _decoder_for(kafka))
                     yield Target(sender.send, [child.run for child in children], progress, False)
                     tasks.cancel_scope.cancel()
     finally:
@@ -139,13 +141,19 @@ async def _seek_to_end(reader: Any, kafka: Kafka) -> None:
         reader.resume(*partitions)
 
 
-async def _watch(reader: Any, observer: Observer) -> None:
+def _decoder_for(kafka: Kafka) -> Callable[[bytes], Decision]:
+    if kafka.registry is None or kafka.output_format == "json":
+        return _decode
+    return AvroDecisions(RegistryClient(kafka.registry), kafka.output).decode
+
+
+async def _watch(reader: Any, observer: Observer, decode: Callable[[bytes], Decision]) -> None:
     while True:
         fetched = await reader.getmany(timeout_ms=1000)
         now = time.time()
         for partition, records in fetched.items():
             try:
-                decisions = [_decode(record.value) for record in records]
+                decisions = [decode(record.value) for record in records]
             except (ValueError, TypeError) as error:
                 problem = f"topic {partition.topic} holds something other than decisions"
                 raise BrokerError(f"{problem}: {error}") from None

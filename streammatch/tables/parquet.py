@@ -4,8 +4,9 @@ Lines are numbered as in a CSV export: the names are line 1. `a.b` is the field 
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from streammatch.errors import missing_extra
@@ -35,8 +36,8 @@ class ParquetTable:
         packed = file.as_file()
         self._size = packed.seek(0, os.SEEK_END)
         with self._errors_explained():
-            self._open = lambda: pyarrow.parquet.ParquetFile(
-                packed, pre_buffer=False, buffer_size=_BUFFER_BYTES
+            self._open: Callable[[], Any] = partial(
+                pyarrow.parquet.ParquetFile, packed, pre_buffer=False, buffer_size=_BUFFER_BYTES
             )
             table = self._open()
             self._check_size(table.metadata)

@@ -4,7 +4,7 @@ import datetime
 
 import msgspec
 
-_encode = msgspec.json.Encoder(decimal_format="number", enc_hook=str).encode
+to_json = msgspec.json.Encoder(decimal_format="number", enc_hook=str).encode
 
 
 def number_text(number: float) -> str:
@@ -28,4 +28,4 @@ def cell_text(value: object) -> str:
         return number_text(value.total_seconds())
     if isinstance(value, bytes):
         return value.decode("utf-8", "surrogateescape").strip()
-    return _encode(value).decode() if isinstance(value, dict | list | tuple) else str(value)
+    return to_json(value).decode() if isinstance(value, dict | list | tuple) else str(value)

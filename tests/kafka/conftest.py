@@ -39,7 +39,7 @@ def embedded(cluster):
         config, monitor, stop = load_config(cluster.config), Monitor(), anyio.Event()
 
         async def run():
-            await serve_kafka(config.kafka, build_specs(config), monitor, stop, **options)
+            await serve_kafka(config, build_specs(config), monitor, stop, **options)
 
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(run)

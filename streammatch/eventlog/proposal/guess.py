@@ -85,7 +85,7 @@ def _only_rises(numbers: list[float]) -> bool:
 
 
 def _counts_rows(numbers: list[float]) -> bool:
-    return numbers == [numbers[0] + step for step in range(len(numbers))]
+    return numbers == [round(numbers[0]) + step for step in range(len(numbers))]
 
 
 def _as_trips(columns: list[Sampled]) -> Proposal | None:
