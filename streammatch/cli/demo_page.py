@@ -46,9 +46,7 @@ def show_page(only_teams: bool, seconds: float, strategy: str | None, seed: int,
             await service.send(event)
 
     async def arrive(stop: anyio.Event) -> None:
-        for event in generate(
-            config.model_copy(update={"defaults": type(config.defaults)()}), traffic
-        ):
+        for event in generate(config, traffic):
             await send(event)
         stop.set()
 

@@ -76,7 +76,8 @@ class Worker:
             intake = Intake(context, self.shard, store, consumer, self._partitions)
             await intake.start()
             self._report_takeover(anyio.current_time() - began)
-            self.intake, context.monitor.engines[number] = intake, self.shard.engine
+            self.intake = intake
+            context.monitor.watch(number, self.shard.engine)
             try:
                 async with anyio.create_task_group() as tasks:
                     tasks.start_soon(intake.run, self.wait_for_room, self._wake)

@@ -4,7 +4,7 @@ Every driver (replay, the daemon, the library) does the same: `submit` events, `
 `next_deadline`, `take` the decisions. How often `advance` is called changes no decision.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Final, cast
 
 import msgspec
@@ -33,6 +33,7 @@ class Engine:
         self.pools: dict[str, Pool] = {}
         self.clock: float = -NEVER
         self.expects_redeliveries = True  # not while the events were all admitted once already
+        self.on_new_pool: Callable[[str], None] | None = None
         self._max_waiting = specs.max_waiting
         self._max_pools = specs.max_pools
         self._alarms = TimerHeap()
@@ -146,6 +147,8 @@ class Engine:
     def new_pool(self, name: str, born: float) -> Pool:
         """A pool that is not yet among `pools`, and has no strategy yet."""
         self._pools_made += 1
+        if self.on_new_pool is not None:
+            self.on_new_pool(name)
         pool = Pool(name, self.specs.of(name), self.ledger, self._pools_made, born)
         if pool.spec.accept_within > 0 or pool.spec.lobby is not None:
             pool.with_sidelines()

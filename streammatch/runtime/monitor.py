@@ -1,5 +1,6 @@
 """What a running daemon knows about itself: its totals, and whether it is making progress."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -9,6 +10,9 @@ from typing import NamedTuple
 from streammatch.matcher.engine import Engine
 from streammatch.matcher.pool import Pool
 from streammatch.matcher.tally import Histogram, Tally
+from streammatch.tables.names import LookAlikes
+
+log = logging.getLogger(__name__)
 
 DEAD_AFTER = 300.0  # seconds for which work may overrun its own time limit
 
@@ -37,7 +41,13 @@ class Monitor:
         self.blocked: Callable[[], int] = lambda: 0
         self.failing_shards: set[int] = set()
         self._clock = clock
+        self._pool_names = LookAlikes("pools", log.warning)
         self._concerns: dict[str, _Concern] = {}
+
+    def watch(self, shard: int, engine: Engine) -> None:
+        self.engines[shard] = engine
+        self._pool_names.see_all([*engine.specs.named, *engine.pools])
+        engine.on_new_pool = self._pool_names.see
 
     def pools(self) -> Iterator[Pool]:
         for engine in self.engines.values():

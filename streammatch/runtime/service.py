@@ -49,6 +49,7 @@ class LocalService(Service):
     def __init__(self, settings: Api, engine: Engine) -> None:
         super().__init__(settings, engine.specs)
         self._engine = engine
+        self._sent: list[tuple[Event, asyncio.Future[None]]] = []
         self._tickets: list[Ticket] = []
         self._unwritten: list[Decision] = []
         self._offset = time_ns() // 1000  # so that a stream from before a restart cannot resume
@@ -61,20 +62,37 @@ class LocalService(Service):
         self._inbox, self._lateness, self.is_ready = inbox, lateness, True
 
     async def send(self, event: Event) -> None:
-        if not self.is_ready:
-            raise UnavailableError("the daemon is stopping")
-        engine, now = self._engine, WALL_CLOCK()
-        try:
-            catch_up(engine, now, self._lateness)
-            engine.submit(event, now)
-        finally:
-            self._post(now)
-            self._wake_loop(min(engine.next_deadline(), now + _WRITE_WITHIN), now)
+        loop = asyncio.get_running_loop()
+        if not self._sent:
+            loop.call_soon(self._submit)
+        verdict: asyncio.Future[None] = loop.create_future()
+        self._sent.append((event, verdict))
+        await verdict
 
     def take(self) -> list[Decision]:
         self._post(WALL_CLOCK())
         decisions, self._unwritten = self._unwritten, []
         return decisions
+
+    def _submit(self) -> None:
+        """All calls of one turn of the loop together, while the matcher is in the cache."""
+        sent, self._sent = self._sent, []
+        engine, now = self._engine, WALL_CLOCK()
+        for event, verdict in sent:
+            if verdict.cancelled():
+                continue
+            try:
+                if not self.is_ready:
+                    raise UnavailableError("the daemon is stopping")
+                now = WALL_CLOCK()
+                if engine.next_deadline() <= now:
+                    catch_up(engine, now, self._lateness)
+                engine.submit(event, now)
+                verdict.set_result(None)
+            except Exception as error:
+                verdict.set_exception(error)
+        self._post(now)
+        self._wake_loop(min(engine.next_deadline(), now + _WRITE_WITHIN), now)
 
     def _post(self, now: float) -> None:
         decisions = self._engine.take()

@@ -88,7 +88,7 @@ async def serve_stdio(
                 elif isinstance(error, OSError):
                     log.warning("standard input cannot be read: %s", error.strerror)
 
-    monitor.engines[0] = engine
+    monitor.watch(0, engine)
     monitor.tally = engine.ledger.tally
     input_has_ended = anyio.Event()
     to_inbox, inbox = anyio.create_memory_object_stream[Arrivals](int(service is not None))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from streammatch.errors import quote
 
-_MOST_WATCHED = 100_000
+_MOST_WATCHED = 10_000
 _MOST_TOLD = 10
 
 

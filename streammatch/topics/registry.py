@@ -153,7 +153,7 @@ class RegistryClient:
             refusal = _Refusal()
         if error.code == 404 and refusal.error_code in _NOT_FOUND:
             return UnknownSchemaError("the registry does not have it")
-        if error.code in _INCOMPATIBLE and refusal.error_code and is_registering:
+        if error.code in _INCOMPATIBLE and is_registering:
             return ConfigError(
                 f"{self._name} refuses the schema of decisions: {quote(refusal.message, 300)}; "
                 "give kafka.output a topic of its own"

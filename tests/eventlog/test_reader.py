@@ -121,7 +121,7 @@ def test_bad_rows_are_errors_with_their_lines(read):
         "id,time,location",
         "a,1,1",
         "b,,1",
-        "c,2,NaN",
+        "c,2,inf",
         "d,3,1,5",
         'e,"4,1',
         "f,soon,1",
@@ -133,7 +133,7 @@ def test_bad_rows_are_errors_with_their_lines(read):
         **{3: "bad_time", 4: "bad_location", 5: "malformed", 6: "malformed"},
         **{7: "bad_time", 9: "bad_encoding"},
     }
-    assert log.errors[4].message == "column 'location': 'NaN' is not a finite number"
+    assert log.errors[4].message == "column 'location': 'inf' is not a finite number"
     assert log.errors[4].request == "c"
 
 

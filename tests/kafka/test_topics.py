@@ -32,6 +32,7 @@ def record(name, **fields):
 
 
 RIDE = {"ride": "long", "pickup": record("Point", latitude="double", longitude="double")}
+QUEUED = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "Queued", "type": "object"}
 TICKET = json.dumps(record("Ticket", id="string"))
 
 
@@ -115,7 +116,7 @@ def test_a_registry_that_is_down_pauses_the_input_and_a_restore_needs_none(clust
     avro, context = AvroSerializer(client, TICKET), value_of(cluster.input)
     daemon = cluster.start().ready()
     cluster.send([avro({"id": "a"}, context)])
-    eventually(lambda: daemon.metric("streammatch_consumer_lag") == 0 and daemon.waiting() == 1)
+    eventually(lambda: daemon.waiting() == 1)
     cluster.send([{"id": "x", "pool": "plain"}, {"id": "y", "pool": "plain"}])
     avro_decisions(cluster, client, 1)  # so `a` is committed
     gate.close()
@@ -149,10 +150,10 @@ def test_bad_records_become_dead_letters_as_they_came(cluster, registry, client)
     """
     cluster.configure(f'{QUEUE}metric = "line"\n{mapping}', **{"registry.url": registry.url})
     cluster.start().ready()
-    typed = JSONSerializer('{"title": "Queued", "type": "object"}', client)
+    typed = JSONSerializer(json.dumps(QUEUED), client)
     good = typed({"player": {"rating": 1500}}, value_of(cluster.input))
     bad = [b"\0\x7f\0\0\1{}", b'{"player": {"rating": "high"}}', good[:-3]]
-    refused_at_home = b'{"player": {"rating": 1}, "side": "left"}'
+    refused_at_home = b'{"player": {"rating": 1}, "data": %b}' % (b"[" * 99 + b"]" * 99)
     headers = [("mode", b"blitz"), ("traceparent", TRACE)]
     for partition in (0, 1):  # one of them is not the pool's home
         options = {"headers": headers, "partition": partition, "timestamp": 1_700_000_000_000}
@@ -163,7 +164,7 @@ def test_bad_records_become_dead_letters_as_they_came(cluster, registry, client)
     letters = f"{cluster.name}-dead-letter"
     eventually(lambda: len(cluster.messages(letters)) == 8)
     causes = {each.value(): dict(each.headers())["cause"] for each in cluster.messages(letters)}
-    expected = [b"bad_schema", b"bad_location", b"malformed", b"bad_side"]
+    expected = [b"bad_schema", b"bad_location", b"malformed", b"too_deep"]
     assert causes == dict(zip([*bad, refused_at_home], expected, strict=True))
     assert all((m.key(), m.headers()[:2]) == (b"bad", headers) for m in cluster.messages(letters))
     ended = [m for m in cluster.messages(cluster.output) if b'"cancelled"' in m.value()]
@@ -206,6 +207,6 @@ def test_a_subject_that_refuses_the_decisions_schema_stops_the_daemon(cluster, c
     client.set_compatibility(f"{cluster.output}-value", "BACKWARD")
     cluster.configure(QUEUE, output_format="avro", **{"registry.url": registry.url})
 
-    stopped = cluster.command("run")
+    daemon = cluster.start()
 
-    assert stopped.returncode and "refuses the schema of decisions" in stopped.stderr
+    assert daemon.process.wait(60) and "refuses the schema of decisions" in daemon.log

@@ -14,7 +14,8 @@ from streammatch.tables.numbers import is_number
 from streammatch.tables.text import is_garbled
 
 _START = {"start", "started", "starttime", "pickup", "pick", "pu", "begin", "origin", "from"}
-_END = {"end", "ended", "endtime", "stop", "stoptime", "dropoff", "drop", "do", "destination", "to"}
+_END = {"end", "ended", "endtime", "stop", "stoptime", "destination", "to"}
+_END |= {"dropoff", "drop", "dropped", "do"}
 _WORDS_FOR = {
     "time": {"time", "timestamp", "ts", "at", "epoch", "created", "arrival", "minute", "minutes"},
     "lat": {"lat", "latitude"},
@@ -97,7 +98,10 @@ def _as_trips(columns: list[Sampled]) -> Proposal | None:
         for end, initial in zip(ends, "pd", strict=True)
     ]
     for side, end, position in zip(("rider", "driver"), ends, positions, strict=True):
-        if not (time := _time(end)):
+        time = _time(end)
+        if not time and side == "rider" and all(positions):  # such as "Requested At"
+            time = _time([column for column in columns if column not in ends[1]])
+        if not time:
             return None
         proposal.log |= _unit(time)
         event: dict[str, object] = {"time": _keys_of(time)}

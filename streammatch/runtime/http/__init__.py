@@ -14,7 +14,7 @@ from starlette.types import ASGIApp
 from streammatch.errors import ConfigError
 from streammatch.runtime.http.access import Guard, is_loopback, read_token
 from streammatch.runtime.http.api import api_routes
-from streammatch.runtime.http.app import make_app
+from streammatch.runtime.http.app import make_app, with_shortcut
 from streammatch.runtime.http.monitoring import monitoring_routes
 from streammatch.runtime.http.server import listen, room_for, serve
 from streammatch.runtime.monitor import Monitor
@@ -62,4 +62,5 @@ def _with_api(
     if waits < settings.max_waits:
         log.warning("the limit on open files allows %d waits, and not api.max_waits", waits)
     routes = [*api_routes(service, waits, token is not None), *monitoring_routes(monitor)]
-    return Guard(make_app(routes), token), held_open
+    creating = next(route for route in routes if route.path == "/v1/requests")
+    return Guard(with_shortcut(make_app(routes), creating), token), held_open

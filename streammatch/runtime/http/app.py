@@ -6,6 +6,7 @@ from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from streammatch.events import encode_json
 
@@ -28,6 +29,22 @@ def _router_error(request: Request, status: int, cause: str, message: str) -> Js
     if request.scope["path"].startswith("/v1/"):
         return JsonReply({"error": message, "cause": cause, "reason": message}, status)
     return error_reply(status, message)
+
+
+def with_shortcut(app: ASGIApp, route: Route) -> ASGIApp:
+    """POSTs to this route skip Starlette's layers, which take longer than the matching.
+
+    Its endpoint must limit the body, and word its own refusals.
+    """
+
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] == route.path and scope["method"] == "POST":
+            reply = await route.endpoint(Request(scope, receive))
+            await reply(scope, receive, send)
+        else:
+            await app(scope, receive, send)
+
+    return serve
 
 
 def make_app(routes: Sequence[Route]) -> Starlette:

@@ -4,7 +4,7 @@ import asyncio
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 import anyio
 import httptools
@@ -111,6 +111,22 @@ class _GuestServer(uvicorn.Server):
             await asyncio.wait(self.server_state.tasks)
 
 
+class _OnePacket:
+    """The transport of one reply. uvicorn would spend a system call on the head alone."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self.close, self.is_closing = transport.close, transport.is_closing
+        self._write = transport.write
+        self._head: bytes | None = None  # b"" once it has gone
+
+    def write(self, data: bytes) -> None:
+        if self._head is None and b"\r\ncontent-length: " in data:  # so the body follows at once
+            self._head = data
+        else:
+            self._write((self._head or b"") + data)
+            self._head = b""
+
+
 class _Connection(HttpToolsProtocol):
     """Drops a slow client: uvicorn itself times only the silence between two requests.
 
@@ -180,6 +196,8 @@ class _Connection(HttpToolsProtocol):
 
     def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
         self._running = cycle
+        if cycle.scope["method"] != "HEAD":
+            cycle.transport = cast(asyncio.Transport, _OnePacket(self.transport))
         super()._start_asgi_task(cycle, app)
 
     def _parse(self, data: bytes) -> None:
