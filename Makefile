@@ -68,5 +68,5 @@ $(BIN)/python:
 
 .venv-bench/.ready: setup.py pyproject.toml benchmarks/requirements.txt $(shell find streammatch -name '*.py')
 	test -d .venv-bench || $(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/python $(INSTALL) --requirement benchmarks/requirements.txt .
+	.venv-bench/bin/python $(INSTALL) --requirement benchmarks/requirements.txt '.[parquet]'
 	@touch $@

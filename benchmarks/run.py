@@ -11,13 +11,14 @@ sys.path.append(str(Path(__file__).parents[1] / "tools"))
 import api_speed
 import crowds
 import daemon_speed
+import format_speed
 import replay_speed
 import scaling
 import team_speed
 from broker import Broker
 from streammatch import timers
 
-PARTS = ("replay", "crowds", "scaling", "teams", "api", "daemon", "soak")
+PARTS = ("replay", "crowds", "scaling", "teams", "api", "formats", "daemon", "soak")
 
 
 def main():
@@ -42,6 +43,8 @@ def main():
             team_speed.run(folder, options.rounds)
         if "api" in options.parts:
             api_speed.run(folder, options.rounds)
+        if "formats" in options.parts:
+            format_speed.run(folder, options.rounds)
         if "daemon" in options.parts:
             with Broker() as broker:
                 daemon_speed.run(folder, options.rounds, broker)

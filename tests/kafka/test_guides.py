@@ -1,4 +1,4 @@
-"""The commands of the README and the guides, run as they stand, against the output that they show."""
+"""The commands of the README and the guides, run as they stand, against the output shown."""
 
 import os
 import re
@@ -16,7 +16,7 @@ from cluster import eventually
 from kafka_setup import require
 from support import ROOT
 
-pytestmark = pytest.mark.cluster
+pytestmark = [pytest.mark.kafka, pytest.mark.cluster]
 
 PAGES = ["README.md", *sorted(f"docs/guides/{p.name}" for p in (ROOT / "docs/guides").glob("*.md"))]
 # A reader takes a moment before the next command.

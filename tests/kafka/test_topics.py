@@ -15,7 +15,7 @@ from protos import message_class, needs_protoc
 from registry import Gate, SchemaRegistry
 from support import json_lines
 
-pytestmark = pytest.mark.kafka
+pytestmark = [pytest.mark.kafka, pytest.mark.cluster]
 
 RIDES = '[defaults]\nstrategy = "immediate"\nmetric = "geo"\nsides = ["rider", "driver"]\n'
 QUEUE = '[defaults]\nstrategy = "immediate"\n'
