@@ -8,8 +8,9 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from itertools import count
 
 import uvloop
 
@@ -18,7 +19,7 @@ from measuring import PEERS, PROGRAM, cpu_seconds, resident_bytes, settings, sho
 from streammatch.config import build_engine, load_config
 from streammatch.events import decode_event
 
-CALLS, CONNECTIONS, WAITS = 40_000, 32, 5000
+CALLS, TURNS, CONNECTIONS, WAITS = 2500, 15, 32, 5000  # short turns, so that noise hits all alike
 STANDING, EVENTS = 2000, 20_000
 
 
@@ -81,14 +82,15 @@ async def make_all(port, calls, connections=CONNECTIONS):
     return [reply for some in replies for reply in some]
 
 
-def rate_of_creating(command):
-    draw = random.Random(1)
-    events = ({"id": f"r{n}", "location": round(draw.gauss(1500, 300))} for n in range(CALLS))
+def rate_of_creating(port, numbers):
+    draw = random.Random(first := next(numbers))
+    events = (
+        {"id": f"r{first}-{n}", "location": round(draw.gauss(1500, 300))} for n in range(CALLS)
+    )
     calls = [call("POST", "/v1/requests", event) for event in events]
-    with server(command) as (_, port):
-        began = time.perf_counter()
-        replies = uvloop.run(make_all(port, calls))
-        seconds = time.perf_counter() - began
+    began = time.perf_counter()
+    replies = uvloop.run(make_all(port, calls))
+    seconds = time.perf_counter() - began
     assert all(reply.startswith(b"HTTP/1.1 202") for reply in replies)
     return CALLS / seconds
 
@@ -153,12 +155,16 @@ def in_a_city(draw, last):
 def run(folder, rounds):
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 2 * WAITS), hard))
-    contenders = {"bare": partial(rate_of_creating, [sys.executable, PEERS / "bare_route.py"])}
+    commands = {"bare": [sys.executable, PEERS / "bare_route.py"]}
     for strategy in ("adaptive", "immediate"):
         (config := folder / f"api-{strategy}.toml").write_text(settings(strategy, True))
-        daemon = [*PROGRAM, "run", "--api", "-c", config, "--http"]
-        contenders[strategy] = partial(rate_of_creating, daemon)
-    rates = side_by_side(contenders, rounds)
+        commands[strategy] = [*PROGRAM, "run", "--api", "-c", config, "--http"]
+    with ExitStack() as servers:
+        ports = {name: servers.enter_context(server(each))[1] for name, each in commands.items()}
+        contenders = {
+            name: partial(rate_of_creating, port, count()) for name, port in ports.items()
+        }
+        rates = side_by_side(contenders, TURNS * rounds)
     bare = rates.pop("bare")
     for strategy, rate in rates.items():
         show(
@@ -166,7 +172,7 @@ def run(folder, rounds):
             f"{rate / bare:.2f}",
             f"{rate:,.0f} v {bare:,.0f} a second",
         )
-    with server(daemon) as (process, port):
+    with server(commands["immediate"]) as (process, port):
         uvloop.run(hold_waits(process, port))
     rides = {"sides": ["rider", "driver"], "ttl": 900, "unmatched_cost": 600}
     rides |= {"delay": {"kind": "log", "scale": 120}, "metric": {"kind": "geo", "weight": 180}}

@@ -1,5 +1,6 @@
 """Which column holds which field of an event, by the config's mapping or else by name."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -11,6 +12,7 @@ from streammatch.config.mapping import ANY_OTHER, Column, EventMapping
 from streammatch.errors import quote
 from streammatch.eventlog.cells import could_be_a_time
 from streammatch.tables.delimited import MAX_TITLE_ROWS, Row, heading_key
+from streammatch.tables.names import roughly
 from streammatch.tables.remarks import Remarks
 from streammatch.tables.text import GARBLED, is_garbled
 
@@ -34,6 +36,7 @@ _OTHER_NAMES = {
 }
 LOCATION_FIELDS = ("location", "lat", "lon")
 _MOST_SHOWN = 12
+_ZERO_DECIMALS = re.compile(r"^(-?\d+)[.,]0{1,2}$")
 
 Cells = Sequence[str] | Mapping[int, str]
 """A row's cells, by the number of their column."""
@@ -60,19 +63,24 @@ class Binding:
         return list(map(row.__getitem__, self.columns[name]))
 
     def translated(self, name: str, cell: str) -> str | Literal[False]:
-        """What `values` makes of a cell: by its exact spelling, in any case, or as any other."""
+        """What `values` makes of a cell: by its exact spelling, roughly, or as any other."""
         table = self.values[name]
         if cell in table:
             return table[cell]
         other = table.get(ANY_OTHER, cell) if cell else cell
-        return self._folded_values[name].get(cell.casefold(), other)
+        return self._folded_values[name].get(_folded(cell), other)
 
     @cached_property
     def _folded_values(self) -> dict[str, dict[str, str | Literal[False]]]:
         return {
-            name: {cell.casefold(): value for cell, value in table.items()}
+            name: {_folded(cell): value for cell, value in table.items()}
             for name, table in self.values.items()
         }
+
+
+def _folded(cell: str) -> str:
+    """pandas writes the code 1 as 1.0, once its column has a gap."""
+    return _ZERO_DECIMALS.sub(r"\1", roughly(cell[:2000]).replace("\u2212", "-"))
 
 
 def looks_like_data(cells: list[str]) -> bool:

@@ -30,6 +30,7 @@ from streammatch.tables.text import GARBLED, is_garbled
 if TYPE_CHECKING:
     from streammatch.config.models import Config, PoolSettings
 
+_MOST_TOLD = 10
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+(?:09|1\d)")
 _CAUSES = {
     **dict.fromkeys(("time", "since"), "bad_time"),
@@ -65,11 +66,15 @@ class RowMapper:
         self._times = times
         self._blanks = frozenset(blanks)
         self._is_live = is_live
+        self._passed_over: set[str] = set()  # words that `values` does not list
 
     def skips(self, binding: Binding, row: Cells) -> bool:
         """Whether the row has no such event. It looks only at the time, and at `values`."""
         for name in binding.values:
-            if binding.translated(name, row[binding.columns[name][0]]) is False:
+            if binding.translated(name, cell := row[binding.columns[name][0]]) is False:
+                if cell not in binding.values[name] and len(self._passed_over) < _MOST_TOLD:
+                    self._passed_over.add(cell)
+                    self._source.note(f"passed over all whose {name} is {quote(cell)}")
                 return True
         if not binding.is_optional:
             return False

@@ -59,7 +59,7 @@ class MergedLogs:
         for log in logs:
             if log.recorded:
                 raise InputError(f"{log.name}: a recording holds a daemon's state; replay it alone")
-            log.pools = logs[0].pools
+            log.spellings = logs[0].spellings
 
     @property
     def notes(self) -> list[str]:

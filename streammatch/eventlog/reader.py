@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -16,16 +15,14 @@ from streammatch.eventlog.content import Content, EventBatch
 from streammatch.eventlog.json_events import JsonEvents, is_recording
 from streammatch.eventlog.json_text import json_blocks
 from streammatch.eventlog.party_rows import with_parties_joined
-from streammatch.events import Decision, Event
-from streammatch.tables.names import LookAlikes
+from streammatch.eventlog.spellings import Spellings
+from streammatch.events import Decision
 from streammatch.tables.text import HEAD_BYTES, TextFile
 
 if TYPE_CHECKING:
     from streammatch.config import Config
     from streammatch.config.log import FileSettings
     from streammatch.eventlog.ordering import SortedEvents
-
-_pool = attrgetter("pool")
 
 
 def open_log(path: Path, config: Config, row_name: str = "row") -> Log:
@@ -55,7 +52,7 @@ class Log:
         self._content = content
         self.name = file.name
         self.notes = file.notes
-        self.pools = LookAlikes("pools", file.note, config.pools)
+        self.spellings = Spellings(config, file.note)
         self.recorded = isinstance(content, JsonEvents) and content.recorded
         self.total, self._in_order = _survey(file, content)
         if not self._in_order:
@@ -80,11 +77,7 @@ class Log:
         if getattr(self._content, "has_party_rows", False):
             batches = with_parties_joined(batches)
         for batch in batches:
-            try:
-                pools = dict.fromkeys(map(_pool, batch.events))
-            except AttributeError:
-                pools = {event.pool: None for event in batch.events if isinstance(event, Event)}
-            self.pools.see_all(pools)
+            self.spellings.see(batch.events)
             yield batch
 
     def place(self, line: int) -> str:

@@ -65,6 +65,20 @@ def test_pools_that_look_alike_are_named_and_stay_apart():
     assert "'blitz' and 'blitz '" in said and "'Rapid' and 'rapid'" in said
 
 
+@pytest.mark.parametrize(
+    "log",
+    [
+        "time,maps,latencies\n1,port,eu:20\n2,Port.,EU:20\n",
+        '{"id": "a", "time": 1, "maps": "port", "latencies": {"eu": 20}}\n'
+        '{"id": "b", "time": 2, "maps": ["Port."], "members": [{"latencies": {"EU": 20}}]}',
+    ],
+    ids=["table", "JSON"],
+)
+def test_maps_and_regions_that_look_alike_are_named(made, log):
+    _, said = made(log, '[defaults]\nteams = [1, 1]\noverlap = ["maps"]\nregions = {}')
+    assert "maps 'port' and 'Port.'" in said and "regions 'eu' and 'EU'" in said
+
+
 def test_the_daemon_names_pools_that_look_alike():
     log = (CASES / "pool-near-names" / "log.jsonl").read_text()
     assert "'Rapid' and 'rapid'" in command("run", input=log).stderr
@@ -97,8 +111,10 @@ def test_words_for_actions(made):
         values.type = { 1 = "request", 3 = "cancel", "*" = false }
         values.side = { 1 = "bid", -1 = "ask" }
     """
-    log = "id,time,op,side\na,1,1,1\na,2,7,1\na,3,3,1\nb,4,1,-1\nc,5,1,1\n"
-    assert outcomes(made(log, config, "--strict")[0]) == [("cancelled", "a"), ("match", "b", "c")]
+    log = "id,time,op,side\na,1,1,1\na,2,7,1\na,3,3.0,1\nb,4,1,-1\nc,5,1,1\n"
+    decisions, said = made(log, config, "--strict")
+    assert outcomes(decisions) == [("cancelled", "a"), ("match", "b", "c")]
+    assert "passed over all whose type is '7'" in said
 
 
 @pytest.mark.parametrize(
