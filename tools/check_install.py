@@ -11,7 +11,8 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-COMPILED_TESTS = ("teams", "costs", "matcher", "strategies", "kafka", "fuzz", "cli/test_faults.py")
+COMPILED_TESTS = ("teams", "lifecycle", "costs", "matcher", "strategies", "kafka", "fuzz")
+COMPILED_TESTS += ("cli/test_faults.py",)
 STRATEGIES = ("adaptive", "counters", "batch", "threshold", "immediate")
 
 
