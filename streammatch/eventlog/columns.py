@@ -67,7 +67,7 @@ class Binding:
         table = self.values[name]
         if cell in table:
             return table[cell]
-        other = table.get(ANY_OTHER, cell) if cell else cell
+        other = table.get(ANY_OTHER, cell) if cell or name == "type" else cell
         return self._folded_values[name].get(_folded(cell), other)
 
     @cached_property

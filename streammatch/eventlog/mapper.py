@@ -163,6 +163,8 @@ class RowMapper:
     def _needs(self, binding: Binding, name: str, fields: dict[str, Any]) -> bool:
         if name == "time":
             return not self._is_live
+        if name == "type":  # if requests have a word of their own, a blank is not one
+            return "request" in binding.values.get(name, {}).values()
         if name in LOCATION_FIELDS:
             if "members" in fields or self._pool(fields).default_location is not None:
                 return False

@@ -10,7 +10,7 @@ import anyio
 
 from streammatch.config.models import Config
 from streammatch.config.topics import TopicMapping
-from streammatch.errors import EventError
+from streammatch.errors import EventError, printable
 from streammatch.events import encode_json
 from streammatch.runtime.monitor import Monitor
 from streammatch.topics.decisions import AvroDecisions
@@ -98,7 +98,7 @@ class TopicFormats:
             raise
         except Exception as raised:
             error = EventError.of(raised)  # a kept error must not keep its frames alive
-            return EventError(error.cause, error.message, error.request)
+            return EventError(error.cause, printable(error.message), error.request)
 
     async def _pause_until(
         self, load: Callable[[], Awaitable[None]], place: str, monitor: Monitor

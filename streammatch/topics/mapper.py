@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 _TRIAL_RECORDS = 100  # a path that none of these has is probably misspelt
 _MOST_NOTES = 100
-_ZERO_IS_UNSET = ("time", "since", "ttl", "max_distance", *RANGE_FIELDS)
+_ZERO_IS_UNSET = ("time", "since", "ttl", "owner", "max_distance", *RANGE_FIELDS)
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _LATEST_TIMESTAMP = 10**14
 _INTEGER_KEYS = 'if keys are binary numbers, set key_format = "integer"'

@@ -97,7 +97,7 @@ class RegistryClient:
         body = msgspec.json.encode({"schema": avro})
         try:
             return self._call(_subject(subject), _Registered, body).id
-        except UnknownSchemaError:
+        except (UnknownSchemaError, UnavailableError):  # not every registry has this route
             pass
         try:
             return self._call(f"{_subject(subject)}/versions", _Registered, body).id

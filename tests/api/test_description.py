@@ -15,14 +15,16 @@ metric = "line"
 default_location = 0
 strategy = "immediate"
 """
-# Whether a well-formed event fits its pool is not for a schema to say; and the parsers take more
-# spellings than it lists. The stream has no end, and has tests of its own.
+# Whether a well-formed event fits its pool is not for a schema to say. The stream has no end, and
+# has tests of its own.
 SETTINGS = """
 [checks]
 positive_data_acceptance.enabled = false
-negative_data_rejection.enabled = false
 use_after_free.enabled = false  # a cancelled request's outcome stays readable
 ensure_resource_availability.enabled = false  # not every event that is posted makes a request
+[[operations]]  # a field that a pool does not read is ignored, whatever it holds
+include-operation-id = ["create", "update"]
+checks.negative_data_rejection.enabled = false
 [parameters]
 wait = 0.01
 """

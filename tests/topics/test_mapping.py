@@ -57,7 +57,9 @@ async def test_values_turn_words_into_types_and_pass_records_over(topic):
     )
     assert await read({"op": "c", "after": {"id": 4, "elo": 9}}) == {"id": "eu-4", "location": 9}
     assert await read({"op": "d", "after": {"id": 4}}) == {"id": "eu-4", "type": "cancel"}
-    assert await read({"op": "r"}) is None
+    assert await read({"op": "r"}) is await read({"after": {"id": 4, "elo": 9}}) is None
+    unnamed = await topic('type = "op"\nvalues.type = { c = "request" }')({})
+    assert unnamed.message == "field 'op': blank, so the event has no type"
 
 
 @pytest.mark.parametrize(

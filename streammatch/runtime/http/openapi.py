@@ -22,7 +22,7 @@ _REFUSALS = {
     404: "No such request is known",
     409: "The request has ended, is in no proposal, or waits in several pools",
     410: "Some decisions since that event are no longer kept",
-    413: f"The body has over {MAX_EVENT_BYTES} bytes, or a field is over its limit",
+    413: f"The body has over {MAX_EVENT_BYTES} bytes, or a field of it is over its limit",
     415: "The body is not sent as JSON",
     429: "A limit has been reached; try again later",
     503: "The daemon is starting or stopping, or Kafka is away; try again",

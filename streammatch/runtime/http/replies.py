@@ -53,12 +53,19 @@ async def body_of(request: Request) -> bytes:
 
 def path_name(request: Request, field: str) -> str:
     """Routes are matched before unquoting, so that a name may hold a slash."""
-    return unquote(request.path_params[field], errors="replace")
+    return _name(field, unquote(request.path_params[field], errors="replace"))
 
 
 def query_name(request: Request, field: str) -> str | None:
     given = request.query_params.get(field) if request.scope["query_string"] else None
-    return None if given is None else checked_name(field, given)
+    return None if given is None else _name(field, given)
+
+
+def _name(field: str, given: str) -> str:
+    try:
+        return checked_name(field, given)
+    except EventError as error:  # 413 is only for a body
+        raise EventError("bad_field", error.message) from None
 
 
 def query_number(request: Request, field: str, default: float, least: float, most: float) -> float:

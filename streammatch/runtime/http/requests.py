@@ -14,7 +14,6 @@ from streammatch.events import (
     ARRIVALS,
     DEFAULT_POOL,
     Event,
-    checked_name,
     decode_event,
     encode_json,
 )
@@ -101,7 +100,7 @@ class RequestRoutes:
         pool = query_name(call, "pool") or (None if event.pool == DEFAULT_POOL else event.pool)
         if lag and pool is not None and not self._board.find(id, pool):
             # It may have been posted through another daemon, and goes first on the same partition.
-            event = replace(event, id=checked_name("id", id), pool=pool)
+            event = replace(event, id=id, pool=pool)
         else:
             entry = await self._find(call, id, pool, 0.0)
             event = replace(event, id=id, pool=entry.listing.name)
