@@ -148,14 +148,17 @@ def test_the_stored_sample_of_recording_format_1_replays():
     ]
 
 
+def stored_sample(name):
+    chunks = gzip.decompress((SAMPLES / f"{name}.state.gz").read_bytes()).split()
+    return list(Assembler("here").entries(map(base64.b64decode, chunks)))
+
+
 def sample_of_every_strategy(part):
     return gzip.decompress((SAMPLES / f"strategies-1.{part}.gz").read_bytes())
 
 
 def test_every_strategys_stored_state_of_format_1_goes_on_as_its_writer_did(caplog):
-    entries = list(
-        Assembler("here").entries(map(base64.b64decode, sample_of_every_strategy("state").split()))
-    )
+    entries = stored_sample("strategies-1")
     engine = recovered(load_config(SAMPLES / "strategies-1.toml"), entries)
     for event in json_lines(sample_of_every_strategy("jsonl").decode())[1:]:
         if event["time"] > entries[-1].clock:
@@ -188,8 +191,7 @@ def test_every_strategys_recording_of_format_1_replays_as_it_happened():
 
 
 def test_the_stored_sample_with_teams_and_a_hedge_opens_whole(caplog):
-    chunks = gzip.decompress((SAMPLES / "teams-1.state.gz").read_bytes()).split()
-    entries = list(Assembler("here").entries(map(base64.b64decode, chunks)))
+    entries = stored_sample("teams-1")
     config = load_config(SAMPLES / "teams-1.toml")
     assert all(restore_pool(build_engine(config), pool) for pool in entries[0].state.pools)
     engine = recovered(config, entries)
@@ -198,6 +200,19 @@ def test_the_stored_sample_with_teams_and_a_hedge_opens_whole(caplog):
     }
     assert waiting == {"default": (48, 61), "waves": (35, 52), "pairs": (10, 0)}
     assert any(end.region and end.roles and end.chosen for end in to_the_end(engine))
+
+
+def test_the_stored_sample_with_ready_checks_a_lobby_and_a_backfill_opens_whole():
+    entries = stored_sample("lifecycle-1")
+    engine = recovered(load_config(SAMPLES / "lifecycle-1.toml"), entries)
+    for id, pool in (("bo", "blitz"), ("cy", "bullet")):
+        engine.submit(Event(id, "accept", pool=pool), engine.clock)
+    assert sorted((end.type, *end.requests) for end in to_the_end(engine)) == [
+        ("cancelled", "ann-rapid"),
+        ("match", "ann", "bo"),
+        ("match", "game", "cy"),
+    ]
+    assert ([trace.id for trace in entries[0].traces], entries[0].registration.id) == (["ann"], 7)
 
 
 def ids_in(part):
