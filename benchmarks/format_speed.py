@@ -13,13 +13,19 @@ from types import SimpleNamespace
 import anyio
 
 from measuring import PROGRAM, settings, show, side_by_side
-from replay_speed import measure
 from streammatch.config import load_config
 from streammatch.runtime.monitor import Monitor
 from streammatch.topics.formats import TopicFormats
 
 ROWS, RECORDS = 300_000, 20_000
-# In a process of its own: a child's peak memory starts from its parent's.
+# A child's peak memory starts from its parent's, so both of these run in processes of their own.
+PEAK_MEMORY = """
+import os, subprocess, sys
+quiet = dict(stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], **quiet).pid, 0)
+print(usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime)
+sys.exit(bool(status))
+"""
 WRITE_PARQUET = """
 import sys, numpy, pyarrow.parquet
 rows, draw = int(sys.argv[2]), numpy.random.default_rng(1)
@@ -35,8 +41,9 @@ def parquet_memory(folder):
     for rows in (ROWS, 10 * ROWS):
         log = folder / f"{rows}.parquet"
         subprocess.run([sys.executable, "-c", WRITE_PARQUET, log, str(rows)], check=True)
-        runs.append(measure(folder, [*PROGRAM, "replay", log, "-c", config]))
-    (short, small), (long, large) = runs
+        command = [sys.executable, "-c", PEAK_MEMORY, *PROGRAM, "replay", log, "-c", config]
+        runs.append(map(float, subprocess.check_output(command, cwd=folder).split()))
+    (small, short), (large, long) = runs
     detail = f"{large:.0f} v {small:.0f} MB; {long:.1f} v {short:.1f} s"
     show("Parquet, peak memory for ten times the rows", f"{large / small:.2f}", detail)
 
