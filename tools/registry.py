@@ -92,9 +92,10 @@ class Gate:
                     self.command, self.path, body, dict(self.headers)
                 )
                 if status:
-                    self.send_response(status)
-                    self.end_headers()
-                    self.wfile.write(reply)
+                    with suppress(ConnectionError):
+                        self.send_response(status)
+                        self.end_headers()
+                        self.wfile.write(reply)
 
             do_POST = do_GET
 

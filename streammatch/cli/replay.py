@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from streammatch.eventlog.reader import Log
 
 _FORMAT_OF_SUFFIX: dict[str, Format] = {".csv": "csv", ".parquet": "parquet", ".pq": "parquet"}
+_NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".tsv", ".avro", ".zip", ".gz", ".bz2", ".xz", ".zst")
 
 
 def replay(
@@ -49,7 +50,7 @@ def replay(
     output = None if output == Path("-") else output
     if output is not None:
         common.check_writable("--output", output, [*logs, config])
-        format = format or _FORMAT_OF_SUFFIX.get(output.suffix.lower())
+        format = format or _format_of(output)
     settings = common.read_config(config, strategy)
     with open_logs(logs, settings) as source:
         try:
@@ -60,6 +61,12 @@ def replay(
         finally:
             for note in source.notes:
                 common.tell(f"note: {note}")
+
+
+def _format_of(output: Path) -> Format | None:
+    if (suffix := output.suffix.lower()) in _NOT_WRITTEN:
+        raise ConfigError(f"--output: no {suffix} file is written; use .jsonl, .csv or .parquet")
+    return _FORMAT_OF_SUFFIX.get(suffix)
 
 
 @contextmanager

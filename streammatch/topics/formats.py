@@ -16,7 +16,7 @@ from streammatch.runtime.monitor import Monitor
 from streammatch.topics.decisions import AvroDecisions
 from streammatch.topics.mapper import RecordMapper
 from streammatch.topics.payloads import Payloads, SchemaNeeded, is_framed
-from streammatch.topics.registry import RegistryClient, UnavailableError
+from streammatch.topics.registry import RegistryClient, UnavailableError, in_background
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ class TopicFormats:
             self._registration_problem = f"cannot register the schema of decisions: {problem}"
             log.warning("%s", self._registration_problem)
 
-        register = partial(anyio.to_thread.run_sync, self.avro.register, abandon_on_cancel=True)
+        register = partial(in_background, self.avro.register)
         self.avro.registration = await _persevere(register, on_failure)
 
     async def wait_until_writable(self, concern: str, monitor: Monitor) -> None:

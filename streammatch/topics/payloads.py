@@ -5,6 +5,7 @@ That format is a zero byte, the schema's id in four bytes, and then Avro, Protob
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import anyio
@@ -19,6 +20,7 @@ from streammatch.topics.registry import (
     UnavailableError,
     UnknownSchemaError,
     UnusableSchemaError,
+    in_background,
 )
 
 MAX_PAYLOAD_BYTES = 4 << 20
@@ -81,7 +83,7 @@ class Payloads:
         give_up_at = anyio.current_time() + patience
         while id not in self._decoders:
             try:
-                decoder = await anyio.to_thread.run_sync(self._fetch, id, abandon_on_cancel=True)
+                decoder = await in_background(partial(self._fetch, id))
             except UnusableSchemaError as error:
                 if isinstance(error, UnknownSchemaError) and anyio.current_time() < give_up_at:
                     await anyio.sleep(0.5)

@@ -1,8 +1,12 @@
 """A schema registry's REST routes, as Confluent defined them. Every call blocks."""
 
+import asyncio
 import base64
 import ssl
+from collections.abc import Callable
+from concurrent.futures import Future
 from http.client import HTTPException
+from threading import Thread
 from typing import TypeVar
 from urllib import request as http
 from urllib.error import HTTPError
@@ -164,6 +168,21 @@ class RegistryClient:
         elif error.code == 404 or error.code < 400:
             advice = "; check kafka.registry.url"
         return UnavailableError(f"{self._name} answered {error.code}{advice}")
+
+
+async def in_background(call: Callable[[], _Answer]) -> _Answer:
+    """In a thread of its own. A pool's threads are awaited at exit, even if the registry hangs."""
+    result: Future[_Answer] = Future()
+
+    def run() -> None:
+        if result.set_running_or_notify_cancel():
+            try:
+                result.set_result(call())
+            except Exception as error:
+                result.set_exception(error)
+
+    Thread(target=run, name="registry", daemon=True).start()
+    return await asyncio.wrap_future(result)
 
 
 def _subject(name: str) -> str:

@@ -182,3 +182,9 @@ def test_replay_does_not_write_over_its_log(tmp_path):
     (tmp_path / "log.csv").write_bytes(TEXT)
     assert command("replay", "log.csv", "-o", "./log.csv", cwd=tmp_path).returncode
     assert (tmp_path / "log.csv").read_bytes() == TEXT
+
+
+def test_replay_writes_no_file_that_its_name_belies(tmp_path):
+    (tmp_path / "log.csv").write_bytes(TEXT)
+    result = command("replay", "log.csv", "-o", "out.xlsx", cwd=tmp_path)
+    assert "no .xlsx file" in result.stderr and not (tmp_path / "out.xlsx").exists()

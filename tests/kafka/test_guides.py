@@ -25,7 +25,9 @@ UNTIL_READY = "until curl -sf localhost:9464/readyz >/dev/null; do kill -0 $!; s
 
 def blocks(page):
     """Each block of commands with a pattern for what it prints, in which … is anything."""
-    found = re.findall(r"```sh\n(.*?)```(?:\s*(?:[^\n]*:\n\n)?```text\n(.*?)\n```)?", page.read_text(), re.S)
+    found = re.findall(
+        r"```sh\n(.*?)```(?:\s*(?:[^\n]*:\n\n)?```text\n(.*?)\n```)?", page.read_text(), re.S
+    )
     for commands, shown in found:
         if not commands.startswith("make"):  # CI is that
             parts = (re.escape(part.strip("\n")) for part in shown.split("…"))

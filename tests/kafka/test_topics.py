@@ -2,6 +2,7 @@
 
 import json
 import signal
+import threading
 
 import pytest
 from confluent_kafka.schema_registry import SchemaRegistryClient
@@ -189,6 +190,27 @@ def test_a_traceparent_outlives_a_crash(cluster):
         ("traceparent", TRACE),
         ("traceparent", TRACE.replace(b"0a", b"0b")),
     ]
+
+
+def test_a_daemon_stops_while_the_registry_hangs_and_loses_nothing(cluster, client, gate):
+    settings = {"registry.url": gate.url, "registry.timeout": 300}
+    cluster.configure(QUEUE, partitions=1, **settings)
+    released = threading.Event()
+    gate.answer = lambda route, headers: released.wait(300) and None
+    daemon = cluster.start().ready()
+    cluster.send(
+        [{"id": "a"}, AvroSerializer(client, TICKET)({"id": "b"}, value_of(cluster.input))]
+    )
+    eventually(lambda: gate.routes)
+
+    daemon.process.terminate()
+    try:
+        assert daemon.process.wait(60) == 0
+    finally:
+        released.set()
+
+    cluster.start()
+    assert [each["requests"] for each in cluster.until_ended("ab")] == [["a", "b"]]
 
 
 def test_check_and_loadtest_know_the_registry(cluster, gate):
