@@ -10,7 +10,7 @@ from anyio.streams.memory import MemoryObjectSendStream
 
 from streammatch.config.models import Api
 from streammatch.errors import StreammatchError
-from streammatch.events import Decision, Event, encode_json
+from streammatch.events import ARRIVALS, Decision, Event, encode_json
 from streammatch.matcher.board import Board
 from streammatch.matcher.engine import Engine
 from streammatch.matcher.spec import Specs
@@ -20,6 +20,7 @@ from streammatch.runtime.clock import WALL_CLOCK, catch_up
 from streammatch.runtime.loop import Arrivals
 
 _WRITE_WITHIN = 0.01  # seconds, in which decisions gather for one write
+_Act = tuple[str, str, str, str | None]
 
 
 class UnavailableError(StreammatchError):
@@ -75,9 +76,13 @@ class LocalService(Service):
         return decisions
 
     def _submit(self) -> None:
-        """All calls of one turn of the loop together, while the matcher is in the cache."""
+        """All calls of one turn of the loop together, while the matcher is in the cache.
+
+        None of them has seen the others on the board, so retries among them are dropped here.
+        """
         sent, self._sent = self._sent, []
         engine, now = self._engine, WALL_CLOCK()
+        done: set[_Act | None] = set()
         for event, verdict in sent:
             if verdict.cancelled():
                 continue
@@ -87,7 +92,10 @@ class LocalService(Service):
                 now = WALL_CLOCK()
                 if engine.next_deadline() <= now:
                     catch_up(engine, now, self._lateness)
-                engine.submit(event, now)
+                act = _act_of(event)
+                if act is None or act not in done:
+                    engine.submit(event, now)
+                    done.add(act)
                 verdict.set_result(None)
             except Exception as error:
                 verdict.set_exception(error)
@@ -117,3 +125,12 @@ class LocalService(Service):
         self._waking = None
         with suppress(anyio.WouldBlock, anyio.BrokenResourceError, anyio.ClosedResourceError):
             self._inbox.send_nowait(())
+
+
+def _act_of(event: Event) -> _Act | None:
+    """What an event has in common with its retry. None if each one counts."""
+    if event.id is None or event.type == "update":
+        return None
+    if event.type in ARRIVALS:
+        return "arrival", event.pool, event.id, None
+    return event.type, event.pool, event.id, event.proposal

@@ -1,8 +1,11 @@
 """The API of a daemon without Kafka, over loopback."""
 
 import json
+import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 from itertools import islice
 from urllib.parse import quote
 
@@ -30,6 +33,24 @@ def refusal(daemon, *call, **headers):
     return status, reply["cause"]
 
 
+def at_once(daemon, calls):
+    """The statuses of calls that the daemon, frozen meanwhile, reads in one turn of its loop."""
+    with ExitStack() as stack:
+        connections = [
+            stack.enter_context(closing(HTTPConnection("127.0.0.1", daemon.port, timeout=60)))
+            for _ in calls
+        ]
+        for connection in connections:
+            connection.request("GET", "/v1/pools")
+            connection.getresponse().read()
+        daemon.process.send_signal(signal.SIGSTOP)
+        for connection, (method, route, fields) in zip(connections, calls, strict=True):
+            body, headers = fields and json.dumps(fields), {"Content-Type": "application/json"}
+            connection.request(method, f"/v1/requests{route}", body, headers)
+        daemon.process.send_signal(signal.SIGCONT)
+        return {connection.getresponse().status for connection in connections}
+
+
 def test_create_update_match_and_retry(start):
     daemon, odd = start(LINE), "a/b ?é\n/accept"
     post(daemon, odd, location=0, max_distance=5, data={"n": 10**30})
@@ -52,6 +73,30 @@ def test_create_update_match_and_retry(start):
     assert (get(daemon, odd)["decision"], daemon.metric("streammatch_admitted_total")) == (match, 2)
     assert refusal(daemon, "DELETE", f"/v1/requests/{made}") == (409, "not_waiting")
     assert daemon.stop() == 0
+
+
+def test_retries_that_arrive_together_with_their_originals_do_nothing(start):
+    daemon = start(LINE + "accept_within = 600")
+    for ids in ("aabbab", "ccdd", "ee"):
+        assert at_once(daemon, [("POST", "", {"id": id, "location": 0}) for id in ids]) == {202}
+    assert daemon.metric("streammatch_admitted_total") == 5
+
+    assert at_once(daemon, [("DELETE", "/e", None)] * 2) == {202}
+    answers = ["/a/accept", "/b/accept", "/c/decline"] * 2
+    assert at_once(daemon, [("POST", route, None) for route in answers]) == {202}
+    statuses = [get(daemon, id)["status"] for id in "abcde"]
+    assert statuses == ["match", "match", "declined", "waiting", "cancelled"]
+
+
+def test_updates_that_arrive_together_all_count(start):
+    daemon = start(LINE)
+    for id, location in (("a", 0), ("b", 100)):
+        post(daemon, id, location=location, max_distance=5)
+    updates = [("PATCH", "/b", {"max_distance": 6}), ("PATCH", "/b", {"data": 1})]
+    assert at_once(daemon, updates) == {202}
+    post(daemon, "c", location=106)
+    match = get(daemon, "b")["decision"]
+    assert (match["requests"], match["data"]) == (["b", "c"], [1, None])
 
 
 def test_a_ready_check_through_waits(start):
