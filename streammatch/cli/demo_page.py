@@ -59,7 +59,8 @@ def show_page(only_teams: bool, seconds: float, strategy: str | None, seed: int,
         async def match() -> None:
             await serve(engine, inbox, answer, monitor.lateness, take=service.take)
 
-        monitor.engines[0], monitor.tally = engine, engine.ledger.tally
+        monitor.watch(0, engine)
+        monitor.tally = engine.ledger.tally
         to_inbox, inbox = anyio.create_memory_object_stream[Arrivals](1)
         service.start(to_inbox, monitor.lateness)
         with to_inbox, inbox:

@@ -66,14 +66,16 @@ def _plain_address(url: str) -> str:
     return url
 
 
+def as_list(value: object) -> object:
+    """A list may be written "a,b", as it must be in most environment variables."""
+    return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+
 WebAddress = Annotated[str, AfterValidator(_plain_address)]
 File = Annotated[Path, AfterValidator(_beside_config)]
 Positive = Annotated[float, Field(ge=1e-9, le=1e15)]
 NotNegative = Annotated[float, Field(ge=0, le=1e15)]
-# A list may be written "a,b", as it must be in most environment variables.
-Names = BeforeValidator(
-    lambda value: [name.strip() for name in value.split(",")] if isinstance(value, str) else value
-)
+Names = BeforeValidator(as_list)
 
 
 class Tls(Table):

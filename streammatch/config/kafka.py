@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SecretStr, model_validator
 
-from streammatch.config.base import File, Names, Table, Tls, WebAddress
+from streammatch.config.base import File, Names, Table, Tls, WebAddress, as_list
 from streammatch.config.topics import Registry, TopicMapping
 from streammatch.errors import ConfigError
 
@@ -104,8 +104,7 @@ class Kafka(Table):
     def _read_mapped_topics(cls, table: object) -> object:
         if not isinstance(table, dict) or not isinstance(mapped := table.get("topics"), dict):
             return table
-        given = table.get("input", [])
-        listed = [name.strip() for name in given.split(",")] if isinstance(given, str) else given
+        listed = as_list(table.get("input", []))
         if not mapped or not isinstance(listed, list | tuple):
             return table
         return table | {"input": [*listed, *(name for name in mapped if name not in listed)]}

@@ -29,20 +29,8 @@ REFUSALS = (
 TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 _CLOSE_TIMEOUT = 2.0
 _FAILED_CLOSE_TIMEOUT = 0.1  # a producer would first try to send what it holds
-_FIRST_BACKOFF, _LONGEST_BACKOFF = 0.1, 5.0
 
 corrections.apply()
-
-
-class Backoff:
-    """The pauses between attempts, each twice the last."""
-
-    def __init__(self) -> None:
-        self._seconds = 0.0
-
-    async def wait(self) -> None:
-        self._seconds = min(_LONGEST_BACKOFF, max(_FIRST_BACKOFF, 2 * self._seconds))
-        await anyio.sleep(self._seconds)
 
 
 class Admin(AIOKafkaAdminClient):  # type: ignore[misc]

@@ -15,6 +15,7 @@ from streammatch.kafka.session import Session
 from streammatch.kafka.topics import prepare_topics
 from streammatch.kafka.watch import TopicWatch
 from streammatch.matcher.spec import Specs
+from streammatch.runtime.backoff import Backoff
 from streammatch.runtime.clock import WALL_CLOCK, Clock
 from streammatch.runtime.loop import first_error
 from streammatch.runtime.monitor import Monitor
@@ -66,7 +67,7 @@ class _Daemon:
                 tasks.start_soon(self._remind)
                 await self._reach_broker()
                 tasks.start_soon(self._formats.register_decisions)
-                backoff = connection.Backoff()
+                backoff = Backoff()
                 while not await self._try_session():
                     await backoff.wait()
                 tasks.cancel_scope.cancel()

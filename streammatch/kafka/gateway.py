@@ -22,6 +22,7 @@ from streammatch.kafka.formats import Assembler, Bulletin
 from streammatch.kafka.routing import home_of
 from streammatch.matcher.screening import Screening
 from streammatch.matcher.spec import Specs
+from streammatch.runtime.backoff import Backoff
 from streammatch.runtime.clock import WALL_CLOCK
 from streammatch.runtime.loop import first_error
 from streammatch.runtime.service import Service, UnavailableError
@@ -89,7 +90,7 @@ class Gateway(Service):
     async def run(self, context: Context) -> None:
         self._shards = context.topology.shards
         self._partitions = context.topology.partitions[self._kafka.json_input]
-        backoff, monitor = connection.Backoff(), context.monitor
+        backoff, monitor = Backoff(), context.monitor
         monitor.worry(_CONCERN, "reading what the API must know")
         while True:
             try:

@@ -16,6 +16,7 @@ from streammatch.kafka.outputs import Outputs
 from streammatch.kafka.topics import prepare_topics
 from streammatch.kafka.transactions import WriteError
 from streammatch.kafka.worker import Worker
+from streammatch.runtime.backoff import Backoff
 from streammatch.runtime.loop import first_error
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ class Keeper:
         self._outputs = Outputs(context, number)
         self._scope = anyio.CancelScope()
         self._is_finishing = False
-        self._backoff = connection.Backoff()
+        self._backoff = Backoff()
         self._first_commit_at: float | None = None
         context.monitor.worry(self._concern, f"taking over shard {number}")
 
@@ -114,6 +115,6 @@ class Keeper:
             if now < self._first_commit_at + _PROOF_OF_HEALTH:
                 return
             monitor.failing_shards.discard(self._number)
-            self._backoff = connection.Backoff()
+            self._backoff = Backoff()
             log.info("shard %d commits again", self._number)
         monitor.relax(self._concern)

@@ -78,9 +78,9 @@ class Outputs:
             if is_small and not traces and (pool is not None or not needs_key):
                 transaction.add(self._output, values, key=pool)
                 continue
-            for line in lines:
+            for line, encoded in zip(lines, values, strict=True):
                 key = _id_of(line).encode() if pool is None and needs_key else pool
-                self._add_decision(transaction, line, key, traces)
+                self._add_decision(transaction, line, encoded, key, traces)
         for decision, key, value, own in work.dead_letters:
             fields = ("cause", "reason", "topic", "partition", "offset")
             headers = {name: getattr(decision, name) for name in fields}
@@ -90,12 +90,12 @@ class Outputs:
         self,
         transaction: Transaction,
         line: bytes,
+        value: bytes,
         key: bytes | None,
         traces: list[tuple[str, bytes]],
     ) -> None:
         """One that is too large goes without its `data`, and whole to the dead letters."""
         topic, limit = self._output.topic, self._limit(self._output.topic) - _size_of(traces)
-        value = self._encoded(line)
         if (
             len(value) + len(key or b"") + _FRAMING < limit
             or transaction.size_alone(value, key) <= limit  # once compressed
@@ -107,13 +107,10 @@ class Outputs:
         reason = f"decision {quote(id)} has {len(value)} bytes, and topic {topic} takes {limit}"
         log.warning("%s; it is published without its data", reason)
         marked = [*traces, ("truncated_from", str(len(value)).encode())]
-        transaction.add(self._output, [self._encoded(msgspec.json.encode(fields))], key, marked)
+        shorter, avro = msgspec.json.encode(fields), self._context.formats.avro
+        transaction.add(self._output, [avro.encode(shorter) if avro else shorter], key, marked)
         headers = {"cause": "decision_too_large", "reason": reason, "topic": topic, "decision": id}
         self._add_letter(transaction, id, key, line, headers, traces)
-
-    def _encoded(self, line: bytes) -> bytes:
-        avro = self._context.formats.avro
-        return line if avro is None else avro.encode(line)
 
     def _add_letter(
         self,

@@ -65,9 +65,10 @@ class AvroDecisions:
         self.registration: Registration | None = None
         self._registry = registry
         self._subject = f"{topic}-value"
-        self._text = json.dumps(avro_schema())
+        schema = avro_schema()
+        self._text = json.dumps(schema)
         self._fastavro = fastavro
-        self._schema = fastavro.parse_schema(avro_schema())
+        self._schema = fastavro.parse_schema(schema)
         described = "\n".join((registry.url, self._subject, self._text))
         self._fingerprint = hashlib.sha256(described.encode()).digest()
 

@@ -12,6 +12,7 @@ from streammatch.config.models import Config
 from streammatch.config.topics import TopicMapping
 from streammatch.errors import EventError, printable
 from streammatch.events import encode_json
+from streammatch.runtime.backoff import Backoff
 from streammatch.runtime.monitor import Monitor
 from streammatch.topics.decisions import AvroDecisions
 from streammatch.topics.mapper import RecordMapper
@@ -24,7 +25,7 @@ Outcome = bytes | EventError | None
 """What a record stands for: an event as JSON, a rejection, or nothing."""
 
 _RECORDS_AT_ONCE = 200
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
+_POLL_INTERVAL = 0.1
 _PATIENCE = 1.0
 _Result = TypeVar("_Result")
 
@@ -86,7 +87,7 @@ class TopicFormats:
     async def wait_until_writable(self, concern: str, monitor: Monitor) -> None:
         while self.avro is not None and self.avro.registration is None:
             monitor.worry(concern, self._registration_problem)
-            await anyio.sleep(_FIRST_PAUSE)
+            await anyio.sleep(_POLL_INTERVAL)
 
     def _outcome(self, topic: str, partition: int, record: Any) -> Outcome:
         if topic not in self._mapped and not is_framed(record.value):
@@ -122,12 +123,11 @@ async def _persevere(
     attempt: Callable[[], Awaitable[_Result]], on_failure: Callable[[str], None]
 ) -> _Result:
     """`on_failure` hears of each problem once."""
-    pause, last_problem = _FIRST_PAUSE, ""
+    backoff, last_problem = Backoff(), ""
     while True:
         try:
             return await attempt()
         except UnavailableError as error:
             if str(error) != last_problem:
                 on_failure(last_problem := str(error))
-        await anyio.sleep(pause)
-        pause = min(_LONGEST_PAUSE, 2 * pause)
+        await backoff.wait()

@@ -4,6 +4,7 @@ That format is a zero byte, the schema's id in four bytes, and then Avro, Protob
 """
 
 import time
+from codecs import BOM_UTF8
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -28,7 +29,6 @@ MAX_SCHEMAS = 1000
 _PREFIX_BYTES = 5
 _REFUSAL_LIFETIME = 60.0
 _REPLICA_LAG = 5.0  # seconds for which a replica of the registry may not know a new schema
-_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
 class SchemaNeeded(Exception):
@@ -64,7 +64,7 @@ class Payloads:
             raise EventError(
                 "too_large", f"the {what} has {len(payload)} bytes; at most {MAX_PAYLOAD_BYTES}"
             )
-        decoder, start = _Decoder("JSON", _decode_json), 0
+        decoder, start = _PLAIN_JSON, 0
         if is_framed(payload):
             decoder = self._decoder(int.from_bytes(payload[1:_PREFIX_BYTES]), what)
             start = _PREFIX_BYTES
@@ -136,7 +136,10 @@ def _decoder_of(kind: str, schema: Schema, referenced: dict[str, str]) -> Callab
 
 
 def _decode_json(payload: bytes) -> object:
-    return msgspec.json.decode(payload.removeprefix(_BYTE_ORDER_MARK))
+    return msgspec.json.decode(payload.removeprefix(BOM_UTF8))
+
+
+_PLAIN_JSON = _Decoder("JSON", _decode_json)
 
 
 def _make_room(cache: dict[int, _Decoder] | dict[int, _Refusal]) -> None:
