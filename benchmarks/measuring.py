@@ -6,7 +6,8 @@ from pathlib import Path
 from statistics import median
 
 PEERS = Path(__file__).parent / "peers"
-PROGRAM = [sys.executable, "-m", "streammatch"]
+# Without -P, the checkout's plain source would run in place of the compiled package.
+PROGRAM = [sys.executable, "-P", "-m", "streammatch"]
 CHESS = """
 ttl = 600
 unmatched_cost = 200
