@@ -27,15 +27,12 @@ def check(
 ) -> None:
     """Validate a config, and show the waits that it implies."""
     from streammatch.config import build_specs
-    from streammatch.topics.formats import TopicFormats
 
     settings = common.read_config(config)
     specs = build_specs(settings)
     if on_kafka:
         cluster = common.kafka_of(settings, "check --kafka")
-        if registry := TopicFormats(settings).registry:
-            registry.greet()
-            print(printable(f"{'fit':8}schema registry: {registry.url} answers"), flush=True)
+        _check_registry(settings)
         _check_cluster(cluster)
         return
     at_once = build_specs(settings.with_settings(accept_within=0.0))
@@ -48,6 +45,7 @@ def check(
         )
     if kafka := settings.kafka:
         from streammatch.kafka.connection import client_options
+        from streammatch.topics.formats import TopicFormats
 
         client_options(kafka)  # reads the certificate and password files
         TopicFormats(settings)  # and the registry's
@@ -55,6 +53,14 @@ def check(
         lines += [f"kafka: {route}, group {kafka.group}, at {', '.join(kafka.bootstrap)}"]
     print("\n".join(map(printable, lines)))
     common.tell("the config is valid")
+
+
+def _check_registry(config: Config) -> None:
+    from streammatch.topics.formats import TopicFormats
+
+    if registry := TopicFormats(config).registry:
+        registry.greet()
+        print(printable(f"{'fit':8}schema registry: {registry.url} answers"), flush=True)
 
 
 def _check_cluster(kafka: Kafka) -> None:

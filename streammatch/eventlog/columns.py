@@ -55,6 +55,16 @@ class Binding:
     is_optional: bool = False  # whether a row may leave its time blank, and so not have this event
     lists: dict[str, int] = field(default_factory=dict)  # the column of each `overlap` field
 
+    @classmethod
+    def of(cls, mapping: EventMapping) -> "Binding":
+        """Without its columns as yet."""
+        return cls(
+            named={name for name in FIELDS if getattr(mapping, name) is not None},
+            constants=dict(mapping.set),
+            id_prefix=mapping.id_prefix,
+            values=mapping.values,
+        )
+
     @cached_property
     def cancels(self) -> bool:
         return bool(self.constants.get("type") == "cancel")
@@ -146,14 +156,11 @@ class Header:
     def _bind(
         self, mapping: EventMapping, mapped: bool, unread: Sequence[str], overlap: Sequence[str]
     ) -> Binding:
-        binding = Binding(
-            constants=dict(mapping.set), id_prefix=mapping.id_prefix, values=mapping.values
-        )
+        binding = Binding.of(mapping)
         for name in FIELDS:
             if (given := getattr(mapping, name)) is not None:
                 headings = given if isinstance(given, tuple) else (given,)
                 binding.columns[name] = tuple(self._require(each, name) for each in headings)
-                binding.named.add(name)
         data_keys = [self.names[column] for column in binding.columns.get("data", ())]
         if len(data_keys) > 1 and any(map(is_garbled, data_keys)):
             raise self._file.error(GARBLED, self.line)

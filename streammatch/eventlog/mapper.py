@@ -165,13 +165,13 @@ class RowMapper:
             return not self._is_live
         if name == "type":  # if requests have a word of their own, a blank is not one
             return "request" in binding.values.get(name, {}).values()
+        if name not in binding.named or name not in _NEVER_BLANK:
+            return False
+        kind: str = fields.get("type", "request")
         if name in LOCATION_FIELDS:
-            if "members" in fields or self._pool(fields).default_location is not None:
-                return False
-        elif name != "side" and fields.get("type") == "backfill":
-            return name in binding.named and name in _NEVER_BLANK
-        is_request = fields.get("type", "request") == "request"
-        return is_request and name in binding.named and name in _NEVER_BLANK
+            has_another = "members" in fields or self._pool(fields).default_location is not None
+            return kind == "request" and not has_another
+        return kind == "request" or (kind == "backfill" and name != "side")
 
     def _value(
         self, binding: Binding, name: str, cells: list[str], fields: dict[str, Any], line: int

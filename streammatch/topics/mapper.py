@@ -135,10 +135,7 @@ class RecordMapper:
 
     def _bind(self, config: Config) -> Binding:
         mapping = self._mapping
-        binding = Binding(
-            constants=dict(mapping.set), id_prefix=mapping.id_prefix, values=mapping.values
-        )
-        binding.named = {name for name in FIELDS if getattr(mapping, name) is not None}
+        binding = Binding.of(mapping)
         settled = {*binding.named, *mapping.set, "party"}
         if settled.intersection(LOCATION_FIELDS):
             settled.update(LOCATION_FIELDS)
